@@ -1,0 +1,105 @@
+"""Checks of arguments. Each error names the argument, the value found and the remedy."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
+
+
+def whole_number(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    value = _unwrapped(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}; pass a whole number of at least {least}")
+    if not least <= int(value) <= most:
+        wanted = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {wanted}, got {value}; pass a value in that range")
+    return int(value)
+
+
+def real_number(name: str, value: Any, *, positive: bool = False) -> float:
+    value = _unwrapped(value)
+    wanted = "positive" if positive else "non-negative"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}; pass one {wanted} value")
+    if not 0 <= float(value) < math.inf or (positive and value == 0):
+        raise ValueError(f"{name} must be finite and {wanted}, got {value}; pass a {wanted} number")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a bool, got {value!r}; pass True or False")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is not known; choose one of {', '.join(map(repr, choices))}")
+    return value
+
+
+def _writable_alias(array: np.ndarray) -> np.ndarray:
+    """torch warns about read-only memory. We only read it, so the flag is dropped instead of copying."""
+    interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A real tensor outside autograd, on the same memory where possible. It must never be written to.
+
+    Arrays and lists go to `device`. A tensor that is elsewhere is an error.
+    """
+    if isinstance(value, Tensor):
+        if device is not None and value.device != device:
+            raise ValueError(
+                f"{name} is on {value.device} but the other inputs are on {device}; "
+                f"put them on one device, as with {name}.to({str(device)!r})"
+            )
+        tensor = value.detach()
+    else:
+        array = np.asarray(value)
+        if array.dtype == object and array.ndim or array.dtype == np.longdouble:  # such as mixed DataFrames
+            try:
+                array = array.astype(np.float64)
+            except (TypeError, ValueError) as error:
+                raise TypeError(f"{name} must hold numbers ({error}); encode it as numbers first") from error
+        if array.dtype.kind not in "biufc":
+            found = repr(value) if array.ndim == 0 else f"dtype {array.dtype}"
+            raise TypeError(
+                f"{name} must be an array of numbers, got {found}; encode it as numbers first "
+                "(torchl0cd.estimators takes string labels)"
+            )
+        if not array.dtype.isnative or any(step < 0 or step % array.itemsize for step in array.strides):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        tensor = torch.from_numpy(array if array.flags.writeable else _writable_alias(array))
+        tensor = tensor if device is None else tensor.to(device)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}; split it into real and imaginary parts")
+    return tensor
+
+
+def require(name: str, values: Tensor, good: Tensor, rule: str, remedy: str) -> None:
+    """Raise for the first entry of `values` that is not `good`."""
+    if not good.all():
+        where = (~good).nonzero()[0].tolist()
+        raise ValueError(f"{name} must be {rule}, got {values[tuple(where)].item()} at {where}; {remedy}")
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    require(name, values, values.isfinite(), "finite (no NaN or inf)", "remove or replace such values")
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """float64 stays; every other type is computed as float32."""
+    return torch.float64 if dtype == torch.float64 else torch.float32

@@ -1,0 +1,85 @@
+"""Dense X: used in place, or converted a few rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._kernels.backend import Backend
+from .._runtime import spans
+from .checks import require_finite, working_dtype
+from .design import Design
+from .ranks import Ranks
+
+
+class DenseDesign(Design):
+    """X of shape (sets, rows, features), with any type and strides.
+
+    X in the working type and in row order is never copied. Otherwise it is converted once if that is cheap
+    or X is an ordinary array; large half-precision or `mapped` data is converted on each pass instead.
+    """
+
+    def __init__(self, X: Tensor, mapped: bool, backend: Backend, ranks: Ranks, workspace: int) -> None:
+        dtype = working_dtype(X.dtype)
+        sets, rows, features = X.shape
+        super().__init__((sets, rows, features), dtype, X.device, backend, ranks, workspace)
+        half = X.dtype in (torch.float16, torch.bfloat16)
+        self.resident = not (mapped or half) or X.numel() * dtype.itemsize <= workspace // 4
+        if self.resident and (X.dtype != dtype or not X.is_contiguous()):
+            X = self._converted(X)
+        self._X = X
+
+    def _converted(self, X: Tensor) -> Tensor:
+        out = self.backend.sums.empty(X.shape, self.dtype, self.device)
+        if X.stride(2) <= X.stride(1):
+            return out.copy_(X)
+        for strip in spans(self.features, 256 if self.device.type == "cpu" else self.features):
+            out[..., strip] = X[..., strip]  # column-major input: a strip at a time stays in cache
+        return out
+
+    def _pieces(self, rows: slice | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """Runs of rows in the working type, with their place within `rows`."""
+        X = self._X if rows is None else self._X[:, rows]
+        if (X.dtype == self.dtype and X.is_contiguous()) or X.shape[1] == 0:
+            yield slice(None), X.to(self.dtype)
+            return
+        step = self.workspace // (64 * self.sets * self.features)
+        for run in spans(X.shape[1], step):
+            yield run, X[:, run].to(self.dtype, memory_format=torch.contiguous_format)
+
+    def _reference_row(self, weights: Tensor, source: Tensor) -> Tensor:
+        if self.rows == 0:
+            return weights.new_zeros((self.sets, self.features))
+        heaviest = weights.view(self.sets, -1, self.rows).sum(1).argmax(1)
+        return self._X[torch.arange(self.sets, device=self.device), heaviest].to(self.dtype)
+
+    def _moments(self, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
+        parts = (self.backend.sums.moments(X, shift, weights[:, run], source) for run, X in self._pieces())
+        out = next(parts)
+        for part in parts:
+            out[:2] += part[:2]
+            out[2] = torch.maximum(out[2], part[2])
+        return out
+
+    def _screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
+        screen = self.backend.sums.screen
+        parts = (
+            screen(X, self.center, self.gain, source, r[:, run], None if h is None else h[:, run])
+            for run, X in self._pieces()
+        )
+        out = next(parts)
+        for part in parts:
+            out += part
+        return out
+
+    def _gather(self, ids: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
+        for run, X in self._pieces(rows):
+            self.backend.sums.gather(X, self.center, self.gain, ids, out, slots, run.start or 0)
+
+    def _require_finite(self) -> None:
+        for run in spans(self.rows, self.workspace // (16 * self.sets * self.features)):
+            piece = self._X[:, run].to(self.dtype)
+            name = "X" if run.start == 0 else f"X (counting rows from {run.start})"
+            require_finite(name, piece[0] if self.sets == 1 else piece)

@@ -1,0 +1,204 @@
+"""Building blocks of the Numba kernels: losses over a run of rows, products and Cholesky solves.
+
+Indices are cast to unsigned so that Numba emits no wrap-around test, which would stop vectorisation.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+from numpy import ndarray as Array
+from numpy import uintp as ix
+
+from . import codes
+from .cpu import OPTIONS, helper
+
+#: Rows per run. Sums are taken in the data's type within a run, and in float64 across runs.
+RUN = 1024
+
+
+def decay(x: float) -> tuple[float, float]:
+    """exp(-x) and log(1 + exp(-x)) for x >= 0."""
+    return math.exp(-x), math.log1p(math.exp(-x))
+
+
+@overload(decay, jit_options=OPTIONS)
+def _vectorisable_decay(x: Any) -> Callable[..., Any]:
+    """Series in place of libm calls, which LLVM cannot vectorise."""
+    single = x == types.float32
+    real: Any = np.float32 if single else np.float64
+    whole: Any = np.int32 if single else np.int64
+    bias, mantissa = (127, 23) if single else (1023, 52)
+    exp_terms = tuple(real(1 / math.factorial(i)) for i in range(7 if single else 13, -1, -1))
+    log_terms = tuple(real(2 / (2 * i + 1)) for i in range(7 if single else 16, -1, -1))
+    exp_terms_array, log_terms_array = np.array(exp_terms), np.array(log_terms)
+
+    def implementation(x: Any) -> Any:
+        x = min(x, real(codes.MAX_EXPONENT))
+        halvings = np.floor(x * real(1.4426950408889634) + real(0.5))
+        rest = halvings * real(0.6931471805599453) - x
+        e = real(0)
+        for i in range(len(exp_terms)):
+            e = e * rest + exp_terms_array[i]
+        e *= whole((bias - np.int32(halvings)) << mantissa).view(real)
+        s = e / (real(2) + e)  # log(1 + e) = 2 atanh(s)
+        square, series = max(s, real(1e-9)) * max(s, real(1e-9)), real(0)
+        for i in range(len(log_terms)):
+            series = series * square + log_terms_array[i]
+        return e, series * s
+
+    return implementation
+
+
+@helper
+def loss_terms(
+    code: int, parameter: float, z: Array, y: Array, weight: Array, r: Array, h: Array
+) -> float:
+    """Write the weighted derivatives at logits `z` to `r` and `h`, and return the weighted loss."""
+    real = z.dtype.type
+    zero, half, one, two, total = real(0), real(0.5), real(1), real(2), real(0)
+    if code == codes.SQUARED:
+        for i in range(len(y)):
+            error = z[i] - y[i]
+            r[i], h[i] = weight[i] * error, weight[i]
+            total += half * weight[i] * error * error
+    elif code == codes.LOGISTIC:
+        for i in range(len(y)):
+            sign = one - two * y[i]
+            margin = z[i] * sign
+            e, log = decay(abs(margin))
+            larger = one / (one + e)
+            r[i] = weight[i] * sign * larger * (one if margin > zero else e)
+            h[i] = weight[i] * e * larger * larger
+            total += weight[i] * (log + max(margin, zero))
+    elif code == codes.SQUARED_HINGE:
+        for i in range(len(y)):
+            sign = one - two * y[i]
+            slack = max(one + z[i] * sign, zero)
+            r[i], h[i] = two * weight[i] * slack * sign, two * weight[i] if slack > zero else zero
+            total += weight[i] * slack * slack
+    elif code == codes.HUBER:
+        delta = real(parameter)
+        for i in range(len(y)):
+            error = z[i] - y[i]
+            size = abs(error)
+            inner = min(size, delta)
+            r[i] = weight[i] * (inner if error > zero else -inner)
+            h[i] = weight[i] * (one if size <= delta else real(codes.HUBER_TAIL) * delta / size)
+            total += weight[i] * inner * (size - half * inner)
+    else:
+        for i in range(len(y)):
+            logit = min(z[i], real(codes.MAX_EXPONENT))
+            rate = value = math.exp(logit)
+            if y[i] > zero:
+                gap = logit - math.log(y[i])
+                value = y[i] * (math.expm1(gap) - gap)
+            r[i], h[i] = weight[i] * (rate - y[i]), weight[i] * rate
+            total += weight[i] * value
+    return total
+
+
+@helper
+def add_columns(block: Array, index: Array, w: Array, start: int, z: Array) -> None:
+    """z += sum of w[a] * block[index[a], start:], for an `index` without padding."""
+    real, size, lo = z.dtype.type, len(index), ix(start)
+    for a in range(0, size - 3, 4):
+        j0, j1, j2, j3 = ix(index[a]), ix(index[a + 1]), ix(index[a + 2]), ix(index[a + 3])
+        w0, w1, w2, w3 = real(w[a]), real(w[a + 1]), real(w[a + 2]), real(w[a + 3])
+        for i in range(ix(len(z))):
+            at = lo + i
+            z[i] += w0 * block[j0, at] + w1 * block[j1, at] + w2 * block[j2, at] + w3 * block[j3, at]
+    for a in range(size - size % 4, size):
+        j0, w0 = ix(index[a]), real(w[a])
+        for i in range(ix(len(z))):
+            z[i] += w0 * block[j0, lo + i]
+
+
+@helper
+def add_dots(block: Array, index: Array, r: Array, start: int, out: Array) -> None:
+    """out[a] += r . block[index[a], start:]."""
+    last, lo = len(index) - 1, ix(start)
+    for a in range(0, last + 1, 4):
+        j0, j1 = ix(index[a]), ix(index[min(a + 1, last)])
+        j2, j3 = ix(index[min(a + 2, last)]), ix(index[min(a + 3, last)])
+        s0 = s1 = s2 = s3 = r.dtype.type(0)
+        for i in range(ix(len(r))):
+            s0 += r[i] * block[j0, lo + i]
+            s1 += r[i] * block[j1, lo + i]
+            s2 += r[i] * block[j2, lo + i]
+            s3 += r[i] * block[j3, lo + i]
+        sums = (s0, s1, s2, s3)
+        for b in range(min(4, last + 1 - a)):
+            out[a + b] += sums[b]
+
+
+@helper
+def add_gram(block: Array, index: Array, head: int, h: Array, start: int, out: Array) -> None:
+    """out[a, b] += sum of h * x_a * x_b for a < head and b >= a, in tiles that stay in registers."""
+    last, lo = len(index) - 1, ix(start)
+    for a in range(0, head, 4):
+        a0, a1 = ix(index[a]), ix(index[min(a + 1, last)])
+        a2, a3 = ix(index[min(a + 2, last)]), ix(index[min(a + 3, last)])
+        for b in range(a, last + 1, 4):
+            b0, b1 = ix(index[b]), ix(index[min(b + 1, last)])
+            b2, b3 = ix(index[min(b + 2, last)]), ix(index[min(b + 3, last)])
+            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = h.dtype.type(0)
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = p0
+            for i in range(ix(len(h))):
+                at = lo + i
+                x0, x1, x2, x3 = block[b0, at], block[b1, at], block[b2, at], block[b3, at]
+                p, q = h[i] * block[a0, at], h[i] * block[a1, at]
+                s, t = h[i] * block[a2, at], h[i] * block[a3, at]
+                p0, p1, p2, p3 = p0 + p * x0, p1 + p * x1, p2 + p * x2, p3 + p * x3
+                q0, q1, q2, q3 = q0 + q * x0, q1 + q * x1, q2 + q * x2, q3 + q * x3
+                s0, s1, s2, s3 = s0 + s * x0, s1 + s * x1, s2 + s * x2, s3 + s * x3
+                t0, t1, t2, t3 = t0 + t * x0, t1 + t * x1, t2 + t * x2, t3 + t * x3
+            tile = (p0, p1, p2, p3, q0, q1, q2, q3, s0, s1, s2, s3, t0, t1, t2, t3)
+            for row in range(min(4, head - a)):
+                for column in range(min(4, last + 1 - b)):
+                    out[a + row, b + column] += tile[4 * row + column]
+
+
+@helper
+def without_padding(index: Array) -> tuple[Array, Array]:
+    """The entries of `index` that are not -1, and their positions."""
+    entries, places, size = np.empty(len(index), np.int64), np.empty(len(index), np.int64), 0
+    for a in range(len(index)):
+        if index[a] >= 0:
+            entries[size], places[size] = index[a], a
+            size += 1
+    return entries[:size], places[:size]
+
+
+@helper
+def cholesky(lower: Array, size: int, jitter: float) -> None:
+    """Factor the lower triangle in place. Pivots are floored, so a singular matrix still gives a step."""
+    for a in range(size):
+        for b in range(a + 1):
+            total = 0.0
+            for c in range(ix(b)):
+                total += lower[ix(a), c] * lower[ix(b), c]
+            if b < a:
+                lower[a, b] = (lower[a, b] - total) / lower[b, b]
+            else:
+                floor = jitter * lower[a, a] + 1e-30
+                lower[a, a] = math.sqrt(max(lower[a, a] - total, 0.0) + floor)
+
+
+@helper
+def cholesky_solve(lower: Array, size: int, x: Array) -> None:
+    """Overwrite `x` with the solution of L L' x = x."""
+    for a in range(size):
+        total = 0.0
+        for c in range(ix(a)):
+            total += lower[ix(a), c] * x[c]
+        x[a] = (x[a] - total) / lower[a, a]
+    for a in range(size - 1, -1, -1):
+        value = x[a] = x[a] / lower[a, a]
+        for c in range(ix(a)):
+            x[c] -= lower[ix(a), c] * value

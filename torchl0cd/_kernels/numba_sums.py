@@ -1,0 +1,226 @@
+"""The functions of `torch_sums`, compiled for the CPU. They work on the tensors' own memory."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from numpy import uintp as ix
+from torch import Tensor
+
+from .cpu import helper, kernel, spread
+from .numba_math import RUN, add_columns, add_dots, add_gram, without_padding
+
+#: Features per tile and entries per tile of X, so that every unit finds the tile in cache.
+_TILE, _TILE_ENTRIES = 2048, 1 << 16
+
+
+def arrays(*tensors: Tensor) -> list[Array]:
+    """C-ordered views. One layout means one compilation per kernel and type."""
+    return [tensor.contiguous().numpy() for tensor in tensors]
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
+    """Through NumPy, which asks for huge pages: first writes are several times faster."""
+    return torch.from_numpy(np.empty(tuple(shape), np.float32 if dtype == torch.float32 else np.float64))
+
+
+def zeros(*shape: int) -> Tensor:
+    return torch.from_numpy(np.zeros(shape))
+
+
+@kernel
+def _moments(X: Array, shift: Array, weights: Array, source: Array, out: Array, lo: int, hi: int) -> None:
+    last = X.shape[1] - 1
+    for u in range(len(source)):
+        x, base = X[source[u]], shift[source[u], lo:hi]
+        first, second, extent = out[0, u, lo:hi], out[1, u, lo:hi], out[2, u, lo:hi]
+        for i in range(0, last + 1, 2):
+            row0, row1 = x[i, lo:hi], x[min(i + 1, last), lo:hi]
+            w0, w1 = np.float64(weights[u, i]), np.float64(weights[u, i + 1]) if i < last else 0.0
+            for j in range(len(base)):
+                d0, d1 = row0[j] - base[j], row1[j] - base[j]
+                first[j] += w0 * d0 + w1 * d1
+                second[j] += w0 * d0 * d0 + w1 * d1 * d1
+                extent[j] = max(extent[j], max(abs(d0), abs(d1)))
+
+
+def moments(X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
+    out = zeros(3, len(source), X.shape[2])
+    args = arrays(X, shift, weights, source, out)
+    spread(lambda lo, hi: _moments(*args, lo, hi), X.shape[2], out.numel() * X.shape[1], pieces=1)
+    return out
+
+
+@helper
+def _screen_rows(
+    x: Array, rows: Array, count: int, r: Array, h: Array, gain: Array, base: Array, lo: int, out: Array
+) -> None:
+    """Add `rows[:count]` to `out` (1 or 3, width), four rows for each trip through the sums."""
+    zero, first = x.dtype.type(0), ix(lo)
+    for at in range(0, count, 4):
+        left = count - at
+        i0, i1 = ix(rows[at]), ix(rows[at + min(1, left - 1)])
+        i2, i3 = ix(rows[at + min(2, left - 1)]), ix(rows[at + min(3, left - 1)])
+        r0, r1 = r[i0], r[i1] if left > 1 else zero
+        r2, r3 = r[i2] if left > 2 else zero, r[i3] if left > 3 else zero
+        if len(out) == 1:
+            total = r0 + r1 + r2 + r3
+            for j in range(ix(len(gain))):
+                c = first + j
+                raw = r0 * x[i0, c] + r1 * x[i1, c] + r2 * x[i2, c] + r3 * x[i3, c]
+                out[0, j] += raw * gain[j] + total * base[j]
+            continue
+        h0, h1 = h[i0], h[i1] if left > 1 else zero
+        h2, h3 = h[i2] if left > 2 else zero, h[i3] if left > 3 else zero
+        for j in range(ix(len(gain))):
+            c = first + j
+            x0, x1 = x[i0, c] * gain[j] + base[j], x[i1, c] * gain[j] + base[j]
+            x2, x3 = x[i2, c] * gain[j] + base[j], x[i3, c] * gain[j] + base[j]
+            m0, m1, m2, m3 = h0 * x0, h1 * x1, h2 * x2, h3 * x3
+            out[0, j] += r0 * x0 + r1 * x1 + r2 * x2 + r3 * x3
+            out[1, j] += m0 + m1 + m2 + m3
+            out[2, j] += m0 * x0 + m1 * x1 + m2 * x2 + m3 * x3
+
+
+@kernel
+def _screen(
+    X: Array, center: Array, gain: Array, source: Array, r: Array, h: Array, out: Array,
+    first: int, stop: int, lo: int, hi: int,
+) -> None:  # fmt: skip
+    n, kinds = X.shape[1], len(out)
+    while first < stop:
+        own, end = source[first], first + 1
+        while end < min(stop, first + 64) and source[end] == own:
+            end += 1
+        for left in range(lo, hi, _TILE):
+            width = min(_TILE, hi - left)
+            scale, base = gain[own, left : left + width], np.empty(width, X.dtype)
+            for j in range(width):
+                base[j] = -center[own, left + j] * scale[j]
+            sums = np.zeros((end - first, kinds, width), X.dtype)
+            height = _TILE_ENTRIES // width
+            rows = np.empty(height, np.int64)
+            for top in range(0, n, height):
+                for u in range(first, end):
+                    count = 0
+                    for i in range(top, min(top + height, n)):  # rows that add nothing are not read
+                        rows[count] = i
+                        count += (r[u, i] != 0) | (h[u, i] != 0)
+                    _screen_rows(X[own], rows, count, r[u], h[u], scale, base, left, sums[u - first])
+            for u in range(first, end):
+                for kind in range(kinds):
+                    for j in range(ix(width)):
+                        out[kind, u, ix(left) + j] = sums[u - first, kind, j]
+        first = end
+
+
+def screen(
+    X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h: Tensor | None
+) -> Tensor:
+    units, p = len(source), X.shape[2]
+    out = empty((1 if h is None else 3, units, p), X.dtype)
+    args = arrays(X, center, gain, source, r, r if h is None else h, out)
+    work = out.numel() * X.shape[1]
+    if len(X) == 1 and p > 64 * units:
+        spread(lambda lo, hi: _screen(*args, 0, units, lo, hi), p, work, pieces=1)
+    else:
+        spread(lambda lo, hi: _screen(*args, lo, hi, 0, p), units, work, pieces=2)
+    return out
+
+
+@kernel
+def _gather(
+    X: Array, center: Array, gain: Array, ids: Array, out: Array, slots: Array, start: int, lo: int, hi: int
+) -> None:
+    for top in range(lo, hi, 32):
+        for a in range(len(ids)):
+            own, j, slot = ix(ids[a] // X.shape[2]), ix(ids[a] % X.shape[2]), ix(slots[a])
+            middle, scale = center[own, j], gain[own, j]
+            for i in range(ix(top), ix(min(top + 32, hi))):
+                out[slot, ix(start) + i] = (X[own, i, j] - middle) * scale
+
+
+def gather(
+    X: Tensor, center: Tensor, gain: Tensor, ids: Tensor, out: Tensor, slots: Tensor, start: int
+) -> None:
+    args = arrays(X, center, gain, ids, out, slots)
+    spread(lambda lo, hi: _gather(*args, start, lo, hi), X.shape[1], 30 * len(ids) * X.shape[1], pieces=1)
+
+
+@kernel
+def _margins(block: Array, index: Array, w: Array, z: Array, lo: int, hi: int) -> None:
+    for u in range(lo, hi):
+        entries, places = without_padding(index[u])
+        weights = np.empty(len(places))
+        for a in range(len(places)):
+            weights[a] = w[u, places[a]]
+        for top in range(0, block.shape[1], RUN):
+            run = z[u, top : top + RUN]
+            run[:] = 0
+            add_columns(block, entries, weights, top, run)
+
+
+def margins(block: Tensor, index: Tensor, w: Tensor) -> Tensor:
+    z = empty((len(index), block.shape[1]), block.dtype)
+    args = arrays(block, index, w, z)
+    spread(lambda lo, hi: _margins(*args, lo, hi), len(index), 3 * z.numel() * index.shape[1], pieces=1)
+    return z
+
+
+@kernel
+def _dots(block: Array, index: Array, r: Array, out: Array, lo: int, hi: int) -> None:
+    for u in range(lo, hi):
+        entries, places = without_padding(index[u])
+        sums = np.zeros(len(places))
+        for top in range(0, block.shape[1], RUN):
+            add_dots(block, entries, r[u, top : top + RUN], top, sums)
+        for a in range(len(places)):
+            out[u, places[a]] = sums[a]
+
+
+def dots(block: Tensor, index: Tensor, r: Tensor) -> Tensor:
+    out = zeros(*index.shape)
+    args = arrays(block, index, r, out)
+    spread(lambda lo, hi: _dots(*args, lo, hi), len(index), 3 * r.numel() * index.shape[1], pieces=1)
+    return out
+
+
+@helper
+def unit_gram(block: Array, index: Array, r: Array, h: Array, out: Array) -> None:
+    """One unit's part of `gram`, into a zeroed `out`."""
+    entries, places = without_padding(index)
+    head, size, leading = len(out) - 2, len(places), 0
+    while leading < size and places[leading] < head:
+        leading += 1
+    cross, slope = np.zeros((leading, size)), np.zeros(size)
+    for top in range(0, block.shape[1], RUN):
+        run = h[top : top + RUN]
+        add_gram(block, entries, leading, run, top, cross)
+        add_dots(block, entries, r[top : top + RUN], top, slope)
+        for a in range(leading, size):
+            j, total = ix(entries[a]), h.dtype.type(0)
+            for i in range(ix(len(run))):
+                total += run[i] * block[j, ix(top) + i] * block[j, ix(top) + i]
+            out[head, places[a]] += total
+    for b in range(size):
+        out[head + 1, places[b]] = slope[b]
+    for a in range(leading):
+        out[head, places[a]] = cross[a, a]
+        for b in range(size):
+            out[places[a], places[b]] = cross[min(a, b), max(a, b)]
+
+
+@kernel
+def _gram(block: Array, index: Array, r: Array, h: Array, out: Array, lo: int, hi: int) -> None:
+    for u in range(lo, hi):
+        unit_gram(block, index[u], r[u], h[u], out[u])
+
+
+def gram(block: Tensor, index: Tensor, r: Tensor, h: Tensor, head: int) -> Tensor:
+    out = zeros(len(index), head + 2, index.shape[1])
+    args = arrays(block, index, r, h, out)
+    spread(lambda lo, hi: _gram(*args, lo, hi), len(index), out.numel() * block.shape[1])
+    return out

@@ -1,0 +1,105 @@
+"""Sums over rows in plain torch: the version for every device, and the reference for `numba_sums`.
+
+`X` is (sets, rows, features) and `source` names each unit's set. `block` is (columns, rows) and holds
+normalised columns; `index` (units, K) picks from it, with -1 for padding. Sums come back in a wide type.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._runtime import default_workspace, exact_matmul, spans, wide_dtype
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.empty(tuple(shape), dtype=dtype, device=device)
+
+
+def _row_spans(rows: int, per_row: int, like: Tensor) -> Iterator[slice]:
+    """Runs of rows whose temporaries, of `per_row` numbers each, fit in a share of the workspace."""
+    return spans(rows, default_workspace(like.device) // (64 * max(1, per_row)))
+
+
+def _per_unit(left: Tensor, X: Tensor, source: Tensor) -> Tensor:
+    """(units, rows) times each unit's own (rows, features)."""
+    return left @ X[0] if len(X) == 1 else (left[:, None] @ X[source])[:, 0]
+
+
+def _data_spans(X: Tensor, units: int) -> Iterator[slice]:
+    return _row_spans(X.shape[1], X.shape[2] * (1 if len(X) == 1 else max(units, len(X))), X)
+
+
+def moments(X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
+    """Weighted sums of x - shift and of its square, and its largest size: (3, units, features)."""
+    wide = wide_dtype(X.device)
+    out = X.new_zeros((3, len(source), X.shape[2]), dtype=wide)
+    for rows in _data_spans(X, len(source)):
+        x, w = X[:, rows].to(wide) - shift[:, None], weights[:, rows].to(wide)
+        out[0] += _per_unit(w, x, source)
+        out[1] += _per_unit(w, x.square(), source)
+        out[2] = torch.maximum(out[2], x.abs().amax(1)[source])
+    return out
+
+
+def screen(
+    X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h: Tensor | None
+) -> Tensor:
+    """Sums of r x, and if `h` is given of h x and h x^2, for x = (X - center) * gain: (1 or 3, units, p).
+
+    These only rank features, so TF32 is allowed.
+    """
+    out = X.new_zeros((1 if h is None else 3, len(source), X.shape[2]))
+    for rows in _data_spans(X, len(source)):
+        x = (X[:, rows] - center[:, None]).mul_(gain[:, None])
+        out[0] += _per_unit(r[:, rows], x, source)
+        if h is not None:
+            out[1] += _per_unit(h[:, rows], x, source)
+            out[2] += _per_unit(h[:, rows], x.square_(), source)
+    return out
+
+
+def gather(
+    X: Tensor, center: Tensor, gain: Tensor, ids: Tensor, out: Tensor, slots: Tensor, start: int
+) -> None:
+    """Write the normalised columns `ids` (set * features + feature) to `out[slots, start:]`."""
+    source, feature = ids // X.shape[2], ids % X.shape[2]
+    center, gain = center[source, feature, None], gain[source, feature, None]
+    for rows in _row_spans(X.shape[1], len(ids), X):
+        picked = X[:, rows].transpose(1, 2)[source, feature]
+        out[slots, start + rows.start : start + rows.stop] = (picked - center) * gain
+
+
+def _picked(block: Tensor, index: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Each unit's columns, (units, K, rows), a run of rows at a time."""
+    for rows in _row_spans(block.shape[1], index.numel(), block):
+        yield rows, block[:, rows][index.clamp(min=0)].masked_fill_(index[..., None] < 0, 0.0)
+
+
+def margins(block: Tensor, index: Tensor, w: Tensor) -> Tensor:
+    """Each unit's weighted sum of its columns: (units, rows)."""
+    z = block.new_empty((len(index), block.shape[1]))
+    for rows, x in _picked(block, index):
+        z[:, rows] = exact_matmul(w.to(block.dtype)[:, None], x)[:, 0]
+    return z
+
+
+def dots(block: Tensor, index: Tensor, r: Tensor) -> Tensor:
+    """Sums of r x: (units, K)."""
+    out = block.new_zeros(index.shape, dtype=wide_dtype(block.device))
+    for rows, x in _picked(block, index):
+        out += exact_matmul(x, r[:, rows, None])[..., 0]
+    return out
+
+
+def gram(block: Tensor, index: Tensor, r: Tensor, h: Tensor, head: int) -> Tensor:
+    """(units, head + 2, K): the first `head` rows of the sum of h x x', its diagonal, and the sum of r x."""
+    out = block.new_zeros((len(index), head + 2, index.shape[1]), dtype=wide_dtype(block.device))
+    for rows, x in _picked(block, index):
+        weighted = x * h[:, None, rows]
+        out[:, :head] += exact_matmul(weighted[:, :head], x.mT)
+        out[:, head] += weighted.mul_(x).sum(2)
+        out[:, head + 1] += exact_matmul(x, r[:, rows, None])[..., 0]
+    return out

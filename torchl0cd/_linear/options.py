@@ -1,0 +1,102 @@
+"""The checked options of a linear fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._data.checks import as_tensor, flag, one_of, real_number, require, whole_number
+from .._kernels import backend
+from .._losses import LOSSES, Loss, make_loss
+
+BUDGETS = ("per_output", "shared", "total")
+
+
+@dataclass
+class Options:
+    """What `fit_linear`, `fit_path` and the heads have in common. `fit_linear` documents each field."""
+
+    loss: str
+    l2: float = 1e-4
+    budget: str = "per_output"
+    effort: int = 1
+    groups: Any = None
+    keep: Any = None
+    nonnegative: bool = False
+    fit_intercept: bool = True
+    standardize: bool = True
+    seed: int = 0
+    class_weight: Any = None
+    n_classes: int | None = None
+    huber_delta: float = 1.0
+    max_passes: int = 1000
+    backend: str = "auto"
+    workspace_mb: float | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        one_of("loss", self.loss, LOSSES)
+        one_of("budget", self.budget, BUDGETS)
+        one_of("backend", self.backend, backend.NAMES)
+        self.l2 = real_number("l2", self.l2)
+        self.huber_delta = real_number("huber_delta", self.huber_delta, positive=True)
+        self.effort = whole_number("effort", self.effort, 0, 3)
+        self.seed = whole_number("seed", self.seed, 0, 2**63 - 1)
+        self.max_passes = whole_number("max_passes", self.max_passes, 1)
+        for name in ("nonnegative", "fit_intercept", "standardize"):
+            setattr(self, name, flag(name, getattr(self, name)))
+        if self.progress is not None:
+            self.progress = flag("progress", self.progress)
+        if self.workspace_mb is not None:
+            self.workspace_mb = real_number("workspace_mb", self.workspace_mb, positive=True)
+        if self.n_classes is not None:
+            self.n_classes = whole_number("n_classes", self.n_classes, 2)
+            if not self.make_loss().coupled:
+                raise ValueError(f"n_classes does not apply to loss={self.loss!r}; leave it out")
+
+    def make_loss(self) -> Loss:
+        return make_loss(self.loss, self.huber_delta)
+
+
+def check_sparsity(k: Any, lam: Any) -> tuple[int | None, float | None]:
+    if (k is None) == (lam is None):
+        raise ValueError(
+            f"give exactly one of k and lam, got k={k} and lam={lam}; "
+            "k is a number of features, lam a price for each"
+        )
+    return (whole_number("k", k), None) if lam is None else (None, real_number("lam", lam))
+
+
+def _on_host(value: Any) -> Any:
+    return value.cpu() if isinstance(value, Tensor) else sorted(value) if isinstance(value, set) else value
+
+
+def kept_features(keep: Any, features: int) -> Tensor:
+    """Sorted, distinct indices on the CPU."""
+    index = as_tensor("keep", [] if keep is None else _on_host(keep)).reshape(-1)
+    if len(index) and (index.is_floating_point() or index.dtype == torch.bool):
+        raise TypeError(f"keep must list feature indices, got {index.dtype}; for a mask pass mask.nonzero()")
+    index = index.long()
+    require("keep", index, (index >= 0) & (index < features), f"from 0 to {features - 1}", "list columns of X")
+    return index.unique()
+
+
+def group_members(groups: Any, kept: Tensor, features: int) -> Tensor | None:
+    """(groups + 1, largest group) features padded with -1, on the CPU. The last row is the empty group."""
+    if groups is None:
+        return None
+    labels = np.asarray(_on_host(groups))
+    if labels.shape != (features,):
+        raise ValueError(f"groups has shape {labels.shape}; pass one label for each of the {features} features")
+    if (labels != labels).any():
+        raise ValueError("groups must not hold NaN; give a feature outside any group a label of its own")
+    free = np.setdiff1d(np.arange(features), kept.numpy())
+    _, group, sizes = np.unique(labels[free], return_inverse=True, return_counts=True)
+    order = np.argsort(group, kind="stable")
+    members = np.full((max(1, len(sizes)) + 1, sizes.max(initial=1)), -1)
+    members[group[order], np.arange(len(free)) - np.repeat(sizes.cumsum() - sizes, sizes)] = free[order]
+    return torch.from_numpy(members)

@@ -1,0 +1,60 @@
+"""One pass over X that scores every feature and picks each problem's candidates."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .state import State
+from .task import SOURCE, TARGET, WEIGHT, Task
+
+
+def derivatives(task: Task, state: State, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted first and second derivatives of every unit's rows: (P C, n) each."""
+    z, weight = task.logits(state.units, columns, state.w), task.table(WEIGHT, state.units)
+    r, h = task.loss.derivatives(z, task.table(TARGET, state.units))
+    return r.mul_(weight).flatten(0, 1), h.mul_(weight).flatten(0, 1)
+
+
+def slopes_and_bends(task: Task, units: Tensor, r: Tensor, h: Tensor, skip: bool) -> tuple[Tensor, ...]:
+    """The gradient and curvature along each feature while the intercept adapts, and the feature's mean.
+
+    The mean is weighted by curvature. With `skip`, well-fitted rows (most rows of a one-against-rest
+    problem) are left out, which changes a ranking little and saves reading them.
+    """
+    design, rows = task.design, task.rows[units]
+    weight_row, profile = rows[:, WEIGHT], task.profile
+    if task.loss.quadratic:
+        slope, mean = design.screen(rows[:, SOURCE], r, None)[0], profile.mean[weight_row].to(r.dtype)
+        bend, mean = task.bends[weight_row], mean * task.options.fit_intercept
+    else:
+        if skip and task.loss.negligible:
+            mass = design.ranks.sum(h.sum(1, keepdim=True))
+            matters = r.abs().add_(h) > task.loss.negligible * mass * task.table(WEIGHT, units)
+            r, h = r * matters, h * matters
+        tilt, mass = design.ranks.sum(torch.stack([r.sum(1, keepdim=True), h.sum(1, keepdim=True)]))
+        slope, first, bend = design.screen(rows[:, SOURCE], r, h)
+        mean = first / (mass + 1e-30) if task.options.fit_intercept else torch.zeros_like(first)
+        slope = slope - tilt * mean
+        bend = torch.maximum(bend - first * mean, task.jitter * bend)
+    if task.options.nonnegative:
+        slope = slope.clamp(max=0)
+    return slope, bend + task.damping[weight_row], mean
+
+
+def candidates(task: Task, state: State, r: Tensor, h: Tensor, width: int, banned: Tensor | None) -> Tensor:
+    """(P, width): the unused atoms that promise most, best first, with -1 where there are too few."""
+    task.bar.update()
+    slope, bend, _ = slopes_and_bends(task, state.units.flatten(), r, h, skip=True)
+    score = slope.square_().div_(bend)
+    if task.members is not None:
+        group = torch.arange(len(task.members), device=r.device)[:, None].expand_as(task.members)
+        owner = group.new_full((score.shape[1] + 1,), len(task.members) - 1)
+        owner[task.members] = group
+        score = score.new_zeros((len(score), len(group))).index_add_(1, owner[:-1], score)[:, :-1]
+    barrier = task.barrier[task.rows[state.units, WEIGHT]].amax(1)
+    score = F.pad(score.unflatten(0, state.units.shape).sum(1) + barrier, (1, 0))
+    used = state.atoms[:, 0] if banned is None else torch.cat([state.atoms[:, 0], banned], 1)
+    best, atoms = score.scatter_(1, used + 1, -torch.inf)[:, 1:].topk(min(width, barrier.shape[1]))
+    return atoms.masked_fill(best == -torch.inf, -1)

@@ -1,0 +1,51 @@
+"""Where the search stands, for a batch of problems."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class State(NamedTuple):
+    """P problems of C outputs each. An *atom* is what k counts: a feature, or a group of s features.
+
+    Each output has k slots for atoms. `w` holds the F fixed weights (intercept and kept features), then s
+    for each slot, all on the design's normalised columns.
+    """
+
+    units: Tensor  # (P, C): rows of the task's tables
+    atoms: Tensor  # (P, C, k): -1 is an empty slot
+    w: Tensor  # (P, C, F + k s)
+    value: Tensor  # (P,): loss plus ridge
+
+    @property
+    def problems(self) -> int:
+        return self.units.shape[0]
+
+    @property
+    def slots(self) -> int:
+        return self.atoms.shape[2]
+
+    def sizes(self) -> Tensor:
+        """(P, C): filled slots."""
+        return (self.atoms >= 0).sum(2)
+
+    def take(self, which: Tensor | slice) -> State:
+        return State(*(part[which] for part in self))
+
+    def put(self, which: Tensor, other: State) -> State:
+        """With the problems `which` replaced. Both must have the same number of slots."""
+        return State(*(mine.index_copy(0, which, theirs) for mine, theirs in zip(self, other)))
+
+    def where(self, mask: Tensor, other: State) -> State:
+        """This state where `mask` (P,) holds, and `other` elsewhere."""
+        deep = mask[:, None, None]
+        atoms, w = torch.where(deep, self.atoms, other.atoms), torch.where(deep, self.w, other.w)
+        return State(self.units, atoms, w, torch.where(mask, self.value, other.value))
+
+
+def concatenate(states: Sequence[State]) -> State:
+    return states[0] if len(states) == 1 else State(*(torch.cat(parts) for parts in zip(*states)))

@@ -1,0 +1,174 @@
+"""Steps of the search for problems with one support: propose from the model, then refit exactly."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernels.sweep import Sweep
+from . import compiled
+from . import model as models
+from .model import Model, diagonal_blocks, invert, product
+from .newton import best_trial
+from .state import State, concatenate
+from .task import Task
+
+
+class Breadth(NamedTuple):
+    width: int  # candidates in the working set
+    fewest: int  # moves that are refitted exactly: at least,
+    most: int  # at most,
+    share: float  # and in between as many as cost this share of a screening pass
+
+    def quota(self, task: Task, slots: int) -> list[int]:
+        """The number of trials for each count of filled slots.
+
+        It depends on neither the rows nor the batch, so a problem takes the same steps alone, in a batch,
+        over shards, and with repeated rows in place of weights.
+        """
+        if task.exact:
+            return [1] * (slots + 1)
+        budget = self.share * 5 * task.design.features
+        sizes = range(task.lead + task.span, task.lead + task.span * (slots + 2), task.span)
+        return [max(self.fewest, min(self.most, int(budget / (1.5 * K * K + 6 * K + 120)))) for K in sizes]
+
+
+class Allowed(NamedTuple):
+    add: bool
+    drop: bool
+    swap: bool
+
+    @property
+    def forced(self) -> bool:
+        """A step that only adds or only drops is taken even if it raises the objective."""
+        return not self.swap and self.add != self.drop
+
+
+ADD, DROP, SWAP = Allowed(True, False, False), Allowed(False, True, False), Allowed(False, False, True)
+ANY = Allowed(True, True, True)
+
+
+def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
+    """Run `step(task, state, breadth, ...)` within the workspace. Tensor arguments are per problem."""
+
+    @functools.wraps(step)
+    def chunked(task: Task, state: State, breadth: Breadth, *rest: Any) -> State:
+        runs = task.chunks(state, breadth.width, breadth.quota(task, 0)[0])
+        if len(runs) == 1:
+            return step(task, state, breadth, *rest)
+        cut = ([part[run] if isinstance(part, Tensor) else part for part in rest] for run in runs)
+        return concatenate([step(task, state.take(run), breadth, *own) for run, own in zip(runs, cut)])
+
+    return chunked
+
+
+def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadth: Breadth) -> list[Tensor]:
+    """Atoms, starting weights and validity of the moves that the model likes best."""
+    moves = models.all_moves(task, model)
+    filled, real = (state.atoms[:, 0] >= 0)[:, :, None], (model.candidates >= 0)[:, None]
+    last = torch.arange(real.shape[2], device=real.device) == real.shape[2] - 1
+    first_empty = ~filled & ((~filled).cumsum(1) == 1)
+    legal = (first_empty & real & allowed.add) | (filled & ((last & allowed.drop) | (real & allowed.swap)))
+    change = moves.change + task.lam * (real.to(model.w.dtype) - filled.to(model.w.dtype))
+    change = change.masked_fill(~legal | change.isnan(), torch.inf).flatten(1)
+    quota = breadth.quota(task, state.slots)
+    change, move = change.topk(min(quota[0], change.shape[1]), largest=False)
+    turn, limit = torch.arange(move.shape[1], device=move.device), torch.tensor(quota).to(move.device)
+    valid = (turn < limit[filled.sum(1)]) & (change < (0 if task.exact and not allowed.forced else torch.inf))
+    slot, candidate = move // real.shape[2], move % real.shape[2]
+    return [*models.apply_moves(task, state, model, moves, slot, candidate), valid]
+
+
+@in_chunks
+def move(task: Task, state: State, breadth: Breadth, allowed: Allowed, banned: Tensor | None = None) -> State:
+    """The best single addition, removal or exchange."""
+    if state.slots == 0:
+        return state
+    width = 0 if allowed == DROP else breadth.width
+    if task.compiled and task.plain(state) and task.design.resident:
+        rules = (*allowed, allowed.forced, task.exact)
+        if moved := compiled.move(task, state, width, breadth.quota(task, state.slots), rules, banned):
+            return moved
+    model = models.build(task, state, width, banned=banned)
+    return best_trial(task, state, *_best_moves(task, state, model, allowed, breadth), allowed.forced)
+
+
+def _greedy(task: Task, state: State, model: Model, count: Tensor) -> list[Tensor]:
+    """One trial with up to `count` (P,) more atoms, by forward selection on the model."""
+    assert model.schur is not None
+    schur, slope, span = model.schur, model.slope, task.span
+    problem = torch.arange(state.problems, device=count.device)
+    available = model.candidates >= 0
+    picked = torch.zeros_like(available)
+    least = torch.diag_embed(task.jitter * diagonal_blocks(schur, span).diagonal(dim1=-2, dim2=-1))
+    for turn in range(int(count.max())):
+        own = invert(diagonal_blocks(schur, span) + least)
+        useful = slope.clamp(max=0) if task.options.nonnegative else slope
+        gain = 0.5 * (useful * product(own, useful)).sum((1, 3, 4)).nan_to_num(0.0).abs()
+        gain, best = gain.masked_fill(~available | picked, -1.0).max(1)
+        wanted = (gain >= task.lam) & (count > turn)
+        picked[problem, best] |= wanted
+        column = schur.unflatten(3, (-1, span))[problem, :, :, best]
+        factor = product(column, own[problem, :, best]) * wanted[:, None, None, None]
+        slope = slope - product(factor, slope[problem, :, best]).view_as(slope)
+        schur = schur - product(factor, column.mT)
+    mask = picked.repeat_interleave(span, 1)[:, None]
+    system = model.schur * (mask[..., None] & mask[..., None, :]) + torch.diag_embed(~mask).to(schur.dtype)
+    entering = -torch.linalg.solve_ex(system, model.slope.flatten(2, 3) * mask[..., None]).result[..., 0]
+    return [*models.apply_additions(task, state, model, picked, entering), picked.any(1, keepdim=True)]
+
+
+@in_chunks
+def add_several(task: Task, state: State, breadth: Breadth, count: Tensor, banned: Tensor | None) -> State:
+    model = models.build(task, state, breadth.width, full=True, banned=banned)
+    return best_trial(task, state, *_greedy(task, state, model, count), forced=True)
+
+
+def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> list[Tensor]:
+    """One trial from RCD-IHT sweeps over the candidates, as least squares on a Cholesky factor."""
+    assert model.schur is not None
+    schur, slope = model.schur[:, 0], model.slope[:, 0, :, 0]
+    factor, failed = torch.linalg.cholesky_ex(schur)
+    y = -torch.linalg.solve_triangular(factor, slope, upper=False)[..., 0]
+    curvature = schur.diagonal(dim1=1, dim2=2)
+    gain = (0.5 * slope[..., 0].square() / curvature).masked_fill(model.candidates < 0, 0.0)
+    # Starting from the price of the strongest candidates keeps weak stand-ins from entering first.
+    lam = (0.25 * gain.amax(1, keepdim=True)).clamp(min=task.lam).expand_as(gain)
+    gain, rank = gain.sort(dim=1, descending=True, stable=True)
+    barred = (model.candidates < 0).gather(1, rank) | (torch.arange(gain.shape[1], device=y.device) >= 2 * count[:, None])
+    columns = factor.gather(1, rank[..., None].expand_as(factor))
+    generator, size = torch.Generator().manual_seed(task.options.seed), gain.shape[1]
+    shuffles = [torch.randperm(size, generator=generator, device="cpu") for _ in range(3)]
+    order = torch.cat([torch.arange(size, device="cpu"), *shuffles]).to(y.device)
+    job = Sweep(
+        columns, y, curvature.gather(1, rank), lam.masked_fill(barred, torch.inf), order,
+        torch.ones_like(order), nonnegative=task.options.nonnegative,
+    )  # fmt: skip
+    x = y.new_zeros(y.shape)
+    task.design.backend.sweep(job, x, y.new_zeros(y.shape))
+    entering = torch.zeros_like(x).scatter(1, rank, x.nan_to_num(0.0) * (failed == 0)[:, None])
+    picked = entering != 0
+    return [*models.apply_additions(task, state, model, picked, entering[:, None]), picked.any(1, keepdim=True)]
+
+
+def stride(size: Tensor) -> Tensor:
+    """How many atoms to add at once. One more matters less in a large support, and passes are costly."""
+    return (1 + size // 8).clamp(max=16)
+
+
+def room_needed(size: int) -> int:
+    """Slots that `priced_move` may fill, starting from `size` atoms."""
+    return size + 2 * int(stride(torch.tensor(size, device="cpu")))
+
+
+@in_chunks
+def priced_move(task: Task, state: State, breadth: Breadth) -> State:
+    """A step of a `lam` fit: the best of thresholding the working set and the single moves."""
+    model = models.build(task, state, breadth.width, full=True)
+    several = (_sweeps if task.plain(state) else _greedy)(task, state, model, stride(task.count(state)))
+    trials = zip(several, _best_moves(task, state, model, ANY, breadth))
+    return best_trial(task, state, *(torch.cat(pair, 1) for pair in trials), forced=False)
