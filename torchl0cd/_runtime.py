@@ -26,14 +26,31 @@ def default_workspace(device: torch.device) -> int:
 
 
 @contextlib.contextmanager
-def full_precision(device: torch.device, *, grad: bool = False) -> Iterator[None]:
-    """Undo the caller's `autocast`, `no_grad` and `inference_mode`, for this thread only."""
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Leave the caller's `autocast` and `inference_mode` and record no graph, in this thread only."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.set_grad_enabled(grad))
+        stack.enter_context(torch.no_grad())
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         yield
+
+
+@contextlib.contextmanager
+def evaluating(module: object) -> Iterator[None]:
+    """Put a module in eval mode, and give every submodule its own mode back afterwards."""
+    modes = [(part, part.training) for part in module.modules()] if isinstance(module, torch.nn.Module) else []
+    try:
+        if isinstance(module, torch.nn.Module):
+            module.eval()
+        yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+
+
+def device_of(value: object) -> torch.device:
+    return value.device if isinstance(value, Tensor) else torch.device("cpu")
 
 
 def _float32_is_reduced(device: torch.device) -> bool:

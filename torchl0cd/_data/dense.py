@@ -78,7 +78,7 @@ class DenseDesign(Design):
         for run, X in self._pieces(rows):
             self.backend.sums.gather(X, self.center, self.gain, ids, out, slots, run.start or 0)
 
-    def _require_finite(self) -> None:
+    def require_finite(self) -> None:
         for run in spans(self.rows, self.workspace // (16 * self.sets * self.features)):
             piece = self._X[:, run].to(self.dtype)
             name = "X" if run.start == 0 else f"X (counting rows from {run.start})"

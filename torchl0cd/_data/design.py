@@ -63,7 +63,7 @@ class Design:
         """Write `rows` of the normalised columns `ids` (set * features + feature) to `out[slots]`."""
         raise NotImplementedError
 
-    def _require_finite(self) -> None:
+    def require_finite(self) -> None:
         raise NotImplementedError
 
     def normalise(self, weights: Tensor, source: Tensor, centred: bool) -> Profile:
@@ -79,7 +79,7 @@ class Design:
         offset, square = ranks.sum(sums[:2]) / total
         if not square.sum().isfinite():
             with ranks.together():
-                self._require_finite()
+                self.require_finite()
             raise ValueError("X holds values too large to square, above 1e150; rescale those columns")
 
         shape = (self.sets, -1, self.features)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._kernels.backend import select_backend
 from .._losses import Loss
-from .._runtime import MIB, default_workspace, require_memory
+from .._runtime import MIB, default_workspace, device_of, require_memory
 from .checks import as_tensor, real_number, require, require_finite
 from .dense import DenseDesign
 from .design import Design
@@ -51,7 +51,7 @@ def open_design(X: Any, backend: str, ranks: Ranks, workspace_mb: float | None) 
     if 0 in shape[:-2] or shape[-1] == 0 or (shape[-2] == 0 and ranks.alone):
         missing = "rows" if shape[-2] == 0 else "features" if shape[-1] == 0 else "data sets"
         raise ValueError(f"X has no {missing}, got shape {shape}; pass an X that is not empty")
-    device = X.device if isinstance(X, Tensor) else torch.device("cpu")
+    device = device_of(X)
     workspace = default_workspace(device) if workspace_mb is None else int(workspace_mb * MIB)
     require_memory(80 * shape[-1], device, f"X with {shape[-1]:,} features", "drop empty columns first")
     settings = (select_backend(backend, device), ranks, workspace)
@@ -74,29 +74,27 @@ def _by_row(name: str, values: Tensor, design: Design, batched: bool) -> Tensor:
     return (values if batched else values[None]).mT
 
 
-def _checked_labels(y: Any, loss: Loss, design: Design, batched: bool) -> Tensor:
-    y = as_tensor("y", y, design.device)
+def checked_targets(name: str, y: Tensor, loss: Loss, dtype: torch.dtype) -> Tensor:
+    """`y` in `dtype`, if its values suit the loss. Labels -1/+1 become 0/1."""
     if is_sparse(y):
-        raise TypeError(f"y must be dense, got layout {y.layout}; pass y.to_dense()")
-    _by_row("y", y, design, batched)
-    if not y.dtype.is_signed and y.element_size() > 1:  # torch compares no wide unsigned type
-        y = y.long()
-    if y.is_floating_point():
-        y = y.to(design.dtype)
-        require_finite("y", y)
+        raise TypeError(f"{name} must be dense, got layout {y.layout}; pass {name}.to_dense()")
+    y = y.to(dtype)
+    require_finite(name, y)
     if loss.targets == "count":
-        require("y", y, y >= 0, f"non-negative for loss={loss.name!r}", "pass counts or rates")
-    elif loss.targets != "real":
-        y = y.to(design.dtype)
-        signs = y.numel() > 0 and bool(((y.abs() == 1).all()) & (y < 0).any())
-        if signs:
-            y = (y > 0).to(design.dtype)
-        elif loss.targets == "binary":
-            rule = f"labels 0/1, -1/+1 or bool for loss={loss.name!r}"
-            require("y", y, (y == 0) | (y == 1), rule, "recode it, or use loss='multinomial' for classes")
-        else:
-            rule = "class indices from 0 for loss='multinomial'"
-            require("y", y, (y >= 0) & (y == y.round()), rule, "recode the labels as 0, 1, 2, ...")
+        require(name, y, y >= 0, f"non-negative for loss={loss.name!r}", "pass counts or rates")
+    elif loss.targets != "real" and bool((y.abs() == 1).all()):
+        y = (y > 0).to(dtype)
+    elif loss.targets == "binary":
+        rule = f"labels 0/1, -1/+1 or bool for the {loss.name} loss"
+        require(name, y, (y == 0) | (y == 1), rule, "recode it, or use loss='multinomial' for classes")
+    elif loss.targets == "class":
+        rule = "class indices from 0 for the multinomial loss"
+        require(name, y, (y >= 0) & (y == y.round()), rule, "recode the labels as 0, 1, 2, ...")
+    return y
+
+
+def _checked_labels(y: Any, loss: Loss, design: Design, batched: bool) -> Tensor:
+    y = checked_targets("y", as_tensor("y", y, design.device), loss, design.dtype)
     y = _by_row("y", y, design, batched)
     if loss.coupled and y.shape[1] > 1:
         raise ValueError(

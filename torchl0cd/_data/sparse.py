@@ -78,7 +78,7 @@ class SparseDesign(Design):
             owner, values = owner[inside], self._values[entry[inside]].to(self.dtype)
             out[slot[owner], row[inside] - rows.start] = (values - center[owner]) * gain[owner]
 
-    def _require_finite(self) -> None:
+    def require_finite(self) -> None:
         for entry in (~self._values.isfinite()).nonzero()[:1, 0].tolist():
             where = [int(self._row[entry]), int((self._starts <= entry).sum()) - 1]
             raise ValueError(

@@ -36,10 +36,6 @@ class State(NamedTuple):
     def take(self, which: Tensor | slice) -> State:
         return State(*(part[which] for part in self))
 
-    def put(self, which: Tensor, other: State) -> State:
-        """With the problems `which` replaced. Both must have the same number of slots."""
-        return State(*(mine.index_copy(0, which, theirs) for mine, theirs in zip(self, other)))
-
     def where(self, mask: Tensor, other: State) -> State:
         """This state where `mask` (P,) holds, and `other` elsewhere."""
         deep = mask[:, None, None]

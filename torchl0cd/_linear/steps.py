@@ -124,7 +124,7 @@ def _greedy(task: Task, state: State, model: Model, count: Tensor) -> list[Tenso
 
 @in_chunks
 def add_several(task: Task, state: State, breadth: Breadth, count: Tensor, banned: Tensor | None) -> State:
-    model = models.build(task, state, breadth.width, full=True, banned=banned)
+    model = models.build(task, state, 2 * breadth.width, full=True, banned=banned)
     return best_trial(task, state, *_greedy(task, state, model, count), forced=True)
 
 
@@ -139,7 +139,7 @@ def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> list[Tenso
     # Starting from the price of the strongest candidates keeps weak stand-ins from entering first.
     lam = (0.25 * gain.amax(1, keepdim=True)).clamp(min=task.lam).expand_as(gain)
     gain, rank = gain.sort(dim=1, descending=True, stable=True)
-    barred = (model.candidates < 0).gather(1, rank) | (torch.arange(gain.shape[1], device=y.device) >= 2 * count[:, None])
+    barred = (model.candidates < 0).gather(1, rank) | (torch.arange(gain.shape[1], device=y.device) >= count[:, None])
     columns = factor.gather(1, rank[..., None].expand_as(factor))
     generator, size = torch.Generator().manual_seed(task.options.seed), gain.shape[1]
     shuffles = [torch.randperm(size, generator=generator, device="cpu") for _ in range(3)]
@@ -157,18 +157,18 @@ def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> list[Tenso
 
 def stride(size: Tensor) -> Tensor:
     """How many atoms to add at once. One more matters less in a large support, and passes are costly."""
-    return (1 + size // 8).clamp(max=16)
+    return (1 + size // 16).clamp(max=16)
 
 
-def room_needed(size: int) -> int:
-    """Slots that `priced_move` may fill, starting from `size` atoms."""
-    return size + 2 * int(stride(torch.tensor(size, device="cpu")))
+def bite(size: Tensor) -> Tensor:
+    """How many atoms may enter in one step of a `lam` fit."""
+    return 2 * stride(2 * size)
 
 
 @in_chunks
 def priced_move(task: Task, state: State, breadth: Breadth) -> State:
     """A step of a `lam` fit: the best of thresholding the working set and the single moves."""
     model = models.build(task, state, breadth.width, full=True)
-    several = (_sweeps if task.plain(state) else _greedy)(task, state, model, stride(task.count(state)))
+    several = (_sweeps if task.plain(state) else _greedy)(task, state, model, bite(task.count(state)))
     trials = zip(several, _best_moves(task, state, model, ANY, breadth))
     return best_trial(task, state, *(torch.cat(pair, 1) for pair in trials), forced=False)

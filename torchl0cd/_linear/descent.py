@@ -1,0 +1,121 @@
+"""Loops over steps: grow to a size, shrink to a size, and descend to a local optimum.
+
+Problems leave a loop as they finish, so there is one sync per pass and none per problem.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from . import steps
+from .certificate import best_coordinate
+from .joint import Step, each_output
+from .newton import refit
+from .state import State
+from .steps import Breadth
+from .task import Task
+
+GROWTH = Breadth(width=24, fewest=1, most=16, share=0.5)
+PRUNING = Breadth(width=0, fewest=2, most=4, share=0.5)
+
+
+def repeat(task: Task, state: State, target: Tensor, step: Step, limit: int) -> tuple[State, Tensor]:
+    """Apply `step` to each problem until it stops helping. Also returns the problems that `limit` cut off."""
+    active, part = torch.arange(state.problems, device=target.device), state
+    for _ in range(limit):
+        new = step(task, part, target)
+        state = task.put(state, active, new)
+        again = (task.total(new) < task.threshold(part)).nonzero()[:, 0]
+        if len(again) < len(active):
+            active, new, target = active[again], new.take(again), target[again]
+        part = new
+        if not len(active):
+            break
+    return state, active
+
+
+def on(task: Task, state: State, target: Tensor, mask: Tensor, step: Step) -> State:
+    """Apply `step` to the problems in `mask`."""
+    which = mask.nonzero()[:, 0]
+    if len(which) == state.problems:
+        return step(task, state, target)
+    return task.put(state, which, step(task, state.take(which), target[which])) if len(which) else state
+
+
+def _add(task: Task, state: State, target: Tensor) -> State:
+    """One step towards `target[:, 0]`. Any further columns of `target` are atoms that must stay out."""
+    size, banned = state.sizes()[:, 0], target[:, 1:] if target.shape[1] > state.units.shape[1] else None
+    count = torch.minimum(target[:, 0] - size, steps.stride(size))
+    least, most = torch.stack(count.aminmax()).tolist()
+    if least == most == 1:
+        return steps.move(task, state, GROWTH, steps.ADD, banned)
+    for which, single in (((count == 1).nonzero()[:, 0], True), ((count > 1).nonzero()[:, 0], False)):
+        if len(which):
+            part, out = state.take(which), None if banned is None else banned[which]
+            add = (steps.move, steps.ADD) if single else (steps.add_several, count[which])
+            state = task.put(state, which, add[0](task, part, GROWTH, add[1], out))
+    return state
+
+
+def grow(task: Task, state: State, target: Tensor, banned: Tensor | None = None) -> State:
+    """Add atoms until each support has its `target` (P, C) size, or no atom can enter."""
+    task, state = replace(task, lam=0.0), task.resized(state, max(state.slots, int(target.max())))
+    step, size = each_output(_add, forced=True), state.sizes()
+    goal = target if banned is None else torch.cat([target, banned], 1)
+    short = (size < target).any(1)
+    while short.any():
+        new = on(task, state, goal, short, step)
+        size, before = new.sizes(), size
+        short = short & (size < target).any(1) & ((size > before).any(1) | (new.value < task.threshold(state)))
+        state = new
+    return state
+
+
+def _drop(task: Task, state: State, target: Tensor) -> State:
+    over = state.sizes()[:, 0] > target[:, 0]
+    return on(task, state, target, over, lambda task, part, _: steps.move(task, part, PRUNING, steps.DROP))
+
+
+def shrink(task: Task, state: State, target: Tensor) -> State:
+    """Remove the atoms that are missed least until no support is above its `target`."""
+    for _ in range(int((state.sizes() - target).max())):
+        state = on(task, state, target, (state.sizes() > target).any(1), each_output(_drop, forced=True))
+    return task.trimmed(state)
+
+
+def _swap(task: Task, state: State, target: Tensor, breadth: Breadth) -> State:
+    new = steps.move(task, state, breadth, steps.SWAP)
+    return grow(task, new, target) if task.options.nonnegative else new  # an exchange can empty other slots
+
+
+def _priced(task: Task, state: State, target: Tensor, breadth: Breadth) -> State:
+    size = state.sizes()
+    return steps.priced_move(task, task.resized(state, int((size + steps.bite(size)).max())), breadth)
+
+
+def descend(task: Task, state: State, target: Tensor, breadth: Breadth, limit: int) -> State:
+    """Exchange atoms, and in a `lam` fit also add and remove them, until nothing helps."""
+    step = each_output(functools.partial(_priced if task.priced else _swap, breadth=breadth))
+    return repeat(task, state, target, step, task.options.max_passes if task.priced else limit)[0]
+
+
+def certify(task: Task, state: State, breadth: Breadth) -> tuple[State, Tensor]:
+    """Descend until no exact single-coordinate move helps. Also returns where that was reached (P,)."""
+    precise = task.precise()
+
+    def check(task: Task, state: State, target: Tensor) -> State:
+        if not task.plain(state):  # a group or a shared feature is no single coordinate
+            return _priced(task, state, target, breadth)
+        return best_coordinate(task, task.trimmed(state, 1), breadth)
+
+    def step(_: Task, state: State, target: Tensor) -> State:
+        moved = each_output(check)(precise, state, target)
+        helped = precise.total(moved) < precise.threshold(state)
+        return on(task, moved, target, helped, lambda *args: refit(precise, descend(*args, breadth, 0)))
+
+    state, cut_off = repeat(precise, refit(precise, state), state.sizes(), step, task.options.max_passes)
+    return state, torch.ones_like(state.value, dtype=torch.bool).index_fill(0, cut_off, False)

@@ -1,0 +1,103 @@
+"""What each level of `effort` adds. A level starts from the result of the one before and keeps the best."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .descent import descend, grow, on, repeat, shrink
+from .joint import each_output
+from .newton import refit
+from .state import State
+from .steps import Breadth
+from .task import Task
+
+
+class Level(NamedTuple):
+    breadth: Breadth
+    exchanges: int  # the most in a row
+    copies: int  # restarts per round
+    patience: int  # rounds of restarts without a gain before giving up
+    rounds: int  # the most rounds of restarts
+
+
+LEVELS = {
+    1: Level(Breadth(24, 2, 16, 0.5), 12, 4, 2, 2),
+    2: Level(Breadth(48, 3, 24, 1.0), 40, 8, 4, 12),
+    3: Level(Breadth(96, 6, 48, 2.0), 100, 16, 8, 40),
+}
+#: Restarts are so cheap with this few atoms that the default effort has them too.
+FEW_ATOMS = 48
+#: A detour overshoots by this many atoms. The default effort takes none from larger supports than
+#: `DETOUR_UP_TO`, where it gains little.
+DETOUR, DETOUR_UP_TO = 3, 32
+#: The shares of a support that restarts discard, in turn, and the most atoms that one discards.
+RUINS, LARGEST_RUIN = (0.3, 0.5, 0.2, 0.7, 0.4, 1.0, 0.3, 0.5), 16
+
+
+def _settle(task: Task, state: State, target: Tensor, level: Level) -> State:
+    return descend(task, state, target, level.breadth, level.exchanges)
+
+
+def _detour(task: Task, state: State, target: Tensor, level: Level) -> State:
+    """Grow past the target and come back. This finds atoms that only help together."""
+    new = grow(task, state, state.sizes() + DETOUR)
+    new = new if task.priced else grow(task, shrink(task, new, target), target)
+    elsewhere = (new.value - state.value).abs() > task.margin * state.value
+    return task.better(on(task, new, target, elsewhere, functools.partial(_settle, level=level)), state)
+
+
+def _restart(task: Task, state: State, target: Tensor, level: Level, copies: int, turn: int) -> State:
+    """Discard a random part of the support in several copies, regrow each without it, and keep the best."""
+    device, problems = target.device, state.problems
+    new = task.resized(task.trimmed(state, 1), int(state.sizes().max()))  # filled slots first
+    origin = torch.arange(problems, device=device).repeat_interleave(copies)
+    new, size = new.take(origin), state.sizes()[origin]
+    # Draws depend on the slot, not on the problem, so a batch changes nothing.
+    generator = torch.Generator().manual_seed((task.options.seed + 7919 * turn) % 2**63)
+    draws = torch.rand((new.slots, copies), generator=generator, dtype=torch.float32, device="cpu")
+    draws = draws.T.to(device).repeat(problems, 1).masked_fill(new.atoms[:, 0] < 0, 2.0)
+    shares = torch.tensor([RUINS[(turn * copies + c) % len(RUINS)] for c in range(copies)], dtype=torch.float32)
+    count = (size[:, :1] * shares.to(device).repeat(problems)[:, None]).round().clamp(1, LARGEST_RUIN)
+    out = draws.argsort(dim=1, stable=True).argsort(1) < count
+    banned = new.atoms[:, 0].masked_fill(~out, -1)
+    new = refit(task, new._replace(atoms=new.atoms.masked_fill(out[:, None], -1), w=0.5 * new.w))
+    goal = size if task.priced else target[origin]
+    new = _settle(task, grow(task, grow(task, new, goal, banned), goal), goal, level)
+    best = task.total(new).view(problems, copies).argmin(1)
+    return task.better(new.take(best + copies * torch.arange(problems, device=device)), state)
+
+
+def _restarts(task: Task, state: State, target: Tensor, level: Level) -> State:
+    copies = max(1, level.copies // (state.units.shape[1] if task.loss.coupled else 1))
+    idle = (state.sizes()[:, 0] == 0) * level.patience
+    for turn in range(level.rounds):
+        if (idle >= level.patience).all():
+            break
+        step = functools.partial(_restart, level=level, copies=copies, turn=turn + level.rounds)
+        state, before = on(task, state, target, idle < level.patience, step), task.total(state)
+        idle = (idle + 1) * (task.total(state) >= before)
+    return state
+
+
+def improve(task: Task, state: State, target: Tensor, effort: int) -> State:
+    """One level of effort. `target` (P, C) is each support's size; a `lam` fit ignores it."""
+    level = LEVELS[effort]
+    if task.several(state) and not task.loss.coupled:
+        return each_output(functools.partial(improve, effort=effort))(task, state, target)
+    if effort == 1 and task.loss.coupled:  # every softmax trial is a joint refit
+        return _settle(task, state, target, level._replace(exchanges=level.exchanges // 2))
+    detour, restarts = (functools.partial(step, level=level) for step in (_detour, _restarts))
+    state = _settle(task, state, target, level)
+    if task.several(state):
+        state = repeat(task, detour(task, state, target), target, each_output(detour), level.patience)[0]
+        if effort == 3:
+            brief = functools.partial(_restarts, level=LEVELS[1])
+            state = repeat(task, state, target, each_output(brief), level.patience)[0]
+        return _settle(task, state, target, level)
+    small = state.sizes()[:, 0] <= (DETOUR_UP_TO if effort == 1 else state.slots)
+    state = on(task, state, target, small, detour)
+    return restarts(task, state, target) if effort > 1 or task.barrier.shape[1] <= FEW_ATOMS else state

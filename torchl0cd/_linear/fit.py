@@ -1,0 +1,92 @@
+"""`fit_linear`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .options import check_sparsity
+from .results import LinearFit, pack
+from .search import search_price, search_size
+from .session import open_session, report, warm_state
+
+
+def fit_linear(
+    X: Any,
+    y: Any,
+    *,
+    loss: str,
+    k: int | None = None,
+    lam: float | None = None,
+    l2: float = 1e-4,
+    budget: str = "per_output",
+    effort: int = 1,
+    sample_weight: Any = None,
+    groups: Any = None,
+    keep: Any = None,
+    nonnegative: bool = False,
+    fit_intercept: bool = True,
+    standardize: bool = True,
+    seed: int = 0,
+    process_group: Any = None,
+    class_weight: Any = None,
+    n_classes: int | None = None,
+    huber_delta: float = 1.0,
+    init: Any = None,
+    max_passes: int = 1000,
+    backend: str = "auto",
+    workspace_mb: float | None = None,
+    progress: bool | None = None,
+) -> LinearFit:
+    """Fit sparse linear models: minimise `weighted mean loss + l2/2 |W|^2`, with k features or at a price.
+
+    W is the weight on standardised features and the bias is free. The returned weights apply to the raw X,
+    on its device, in float64 if X is float64 and otherwise in float32.
+
+    Args:
+        X: (n, p), or (B, n, p) for B data sets. A tensor, array, DataFrame or memory map of any real type,
+            or a torch or SciPy sparse matrix.
+        y: (n,) or (n, T), with a leading B if X has one. Class indices for "multinomial"; 0/1, -1/+1 or
+            bool for "logistic" and "squared_hinge".
+        loss: "squared", "logistic", "multinomial", "squared_hinge", "huber" or "poisson".
+        k: the number of features. Give either this or `lam`.
+        lam: the price of each thing that k would count: a weight, a shared feature or a group.
+        l2: the ridge.
+        budget: "per_output" (k features for each output or class), "shared" (the same k for all) or
+            "total" (k weights over all outputs).
+        effort: 0 is greedy, 1 adds exchanges, 2 and 3 add restarts. More effort never ends worse.
+        sample_weight: (n,), or (n, T) to weight each output differently. With a 1-D y each column is a
+            problem of its own, which runs folds or bootstrap draws as one batch.
+        groups: a label for each feature. A group enters whole, and k counts groups.
+        keep: indices of features that are always in and do not count towards k.
+        nonnegative: allow no negative weight.
+        fit_intercept: without it the bias is zero, and features are scaled but not centred.
+        standardize: if False, the ridge applies to the raw weights.
+        seed: for restarts and the order of sweeps. The global random state is not used.
+        process_group: a `torch.distributed` group whose ranks each hold some of the rows.
+        class_weight: "balanced", a mapping from label to weight, or one weight per class.
+        n_classes: for "multinomial", if y may lack the last classes.
+        huber_delta: the error at which "huber" turns linear.
+        init: a previous fit, or weights shaped like the result's. The search starts from their support.
+        max_passes: the most passes in one descent of a `lam` fit.
+        backend: "auto", "numba", "triton" or "torch". One that is named and cannot run is an error.
+        workspace_mb: problems are solved in chunks of about this size. The default is 128, or 1024 on CUDA.
+        progress: show a progress bar. By default, only for long work on a terminal.
+    """
+    options = {
+        "loss": loss, "l2": l2, "budget": budget, "effort": effort, "groups": groups, "keep": keep,
+        "nonnegative": nonnegative, "fit_intercept": fit_intercept, "standardize": standardize, "seed": seed,
+        "class_weight": class_weight, "n_classes": n_classes, "huber_delta": huber_delta,
+        "max_passes": max_passes, "backend": backend, "workspace_mb": workspace_mb, "progress": progress,
+    }  # fmt: skip
+
+    def own_checks() -> dict[str, Any]:
+        return dict(zip(("k", "lam"), check_sparsity(k, lam))) | {"whether init is given": init is not None}
+
+    with open_session("fit_linear", X, y, sample_weight, process_group, options, own_checks) as (session, own):
+        task, state = session.task(own["k"] or 0, own["lam"])
+        if init is not None:
+            state = warm_state(task, state, init, own["k"])
+        state, converged = search_price(task, state) if task.priced else search_size(task, state, own["k"])
+        report(task, state, converged, own["k"])
+        packed = pack(task, state, converged, session.data.batched)
+        return packed.fit(0, task.design.features, task.design.backend.name)

@@ -1,0 +1,1 @@
+"""RCD-IHT on any torch objective."""
