@@ -4,11 +4,40 @@ from ._linear.fit import fit_linear
 from ._linear.path import fit_path
 from ._linear.results import LinearFit, LinearPath
 from ._linear.selection import Selection, select_k, selection_frequency
+from ._modules.compact import CompactHead
+from ._modules.heads import L0LinearHead, L0LogisticHead
+from ._pruning.prune import load_pruned, prune_features
 from ._solvers.approximations import Block
 from ._solvers.classify import Certificate, classify_minimum
 from ._solvers.driver import Result
 from ._solvers.minimize import iht, minimize
 from ._solvers.objectives import LeastSquares, Logistic
 from ._solvers.parameters import minimize_parameters
+from ._summary import summarize
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Block",
+    "Certificate",
+    "CompactHead",
+    "L0LinearHead",
+    "L0LogisticHead",
+    "LeastSquares",
+    "LinearFit",
+    "LinearPath",
+    "Logistic",
+    "Result",
+    "Selection",
+    "classify_minimum",
+    "fit_linear",
+    "fit_path",
+    "iht",
+    "load_pruned",
+    "minimize",
+    "minimize_parameters",
+    "prune_features",
+    "select_k",
+    "selection_frequency",
+    "summarize",
+]

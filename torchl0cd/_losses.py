@@ -191,6 +191,8 @@ class Multinomial(Loss):
 LOSSES: dict[str, type[Loss]] = {
     loss.name: loss for loss in (Squared, Logistic, Multinomial, SquaredHinge, Huber, Poisson)
 }
+REGRESSION = tuple(name for name, loss in LOSSES.items() if loss.targets in ("real", "count"))
+CLASSIFICATION = tuple(name for name in LOSSES if name not in REGRESSION)
 
 
 def make_loss(name: str, huber_delta: float) -> Loss:

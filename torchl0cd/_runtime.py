@@ -39,7 +39,9 @@ def full_precision(device: torch.device) -> Iterator[None]:
 @contextlib.contextmanager
 def evaluating(module: object) -> Iterator[None]:
     """Put a module in eval mode, and give every submodule its own mode back afterwards."""
-    modes = [(part, part.training) for part in module.modules()] if isinstance(module, torch.nn.Module) else []
+    modes = (
+        [(part, part.training) for part in module.modules()] if isinstance(module, torch.nn.Module) else []
+    )
     try:
         if isinstance(module, torch.nn.Module):
             module.eval()
@@ -93,11 +95,11 @@ def require_memory(needed: int, device: torch.device, what: str, remedy: str) ->
         )
 
 
-def progress_bar(description: str, show: bool | None, total: int | None = None) -> tqdm:
+def progress_bar(description: str, show: bool | None, unit: str = "passes") -> tqdm:
     """With `show=None`, a bar that appears after two seconds, and only on a terminal."""
     hidden = not (sys.stderr is not None and sys.stderr.isatty()) if show is None else not show
     delay = 0 if show else 2
-    return tqdm(desc=description, total=total, unit=" passes", disable=hidden, delay=delay, leave=False)
+    return tqdm(desc=description, unit=f" {unit}", disable=hidden, delay=delay, leave=False)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -69,7 +69,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         tensor = value.detach()
     else:
         array = np.asarray(value)
-        if array.dtype == object and array.ndim or array.dtype == np.longdouble:  # such as mixed DataFrames
+        if (array.dtype == object and array.ndim) or array.dtype == np.longdouble:  # such as mixed DataFrames
             try:
                 array = array.astype(np.float64)
             except (TypeError, ValueError) as error:

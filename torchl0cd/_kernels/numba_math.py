@@ -56,9 +56,7 @@ def _vectorisable_decay(x: Any) -> Callable[..., Any]:
 
 
 @helper
-def loss_terms(
-    code: int, parameter: float, z: Array, y: Array, weight: Array, r: Array, h: Array
-) -> float:
+def loss_terms(code: int, parameter: float, z: Array, y: Array, weight: Array, r: Array, h: Array) -> float:
     """Write the weighted derivatives at logits `z` to `r` and `h`, and return the weighted loss."""
     real = z.dtype.type
     zero, half, one, two, total = real(0), real(0.5), real(1), real(2), real(0)

@@ -73,14 +73,16 @@ def rank(
         if len(sums) == 1:
             bend = bends[rows[u, 1]]
             for j in range(p):
-                score[j] = -min(slopes[j], top) ** 2 / (bend[j] + extra[j])
+                score[j] = -(min(slopes[j], top) ** 2) / (bend[j] + extra[j])
         else:
             tilt, share = real(totals[u, 0]), real(1 / (totals[u, 1] + 1e-30) if intercept else 0)
             first, second = sums[1, u], sums[2, u]
             for j in range(p):
                 mean = first[j] * share
                 slope = min(slopes[j] - tilt * mean, top)
-                score[j] = -slope * slope / (max(second[j] - first[j] * mean, real(jitter) * second[j]) + extra[j])
+                score[j] = (
+                    -slope * slope / (max(second[j] - first[j] * mean, real(jitter) * second[j]) + extra[j])
+                )
         for j in used[u]:
             if j >= 0:
                 score[j] = np.inf
@@ -183,7 +185,9 @@ def exchange(
                 trial[a] = w[a] - model[1][j, a] * entering - model[0][place, a] * pull
                 penalty[a] = ridges[rows[u, 1], columns[u, a]]
             trial[place], picks[place], penalty[place] = entering, index[u, size + j], ridge[size + j]
-            value, _ = refit_padded(block, picks, data, penalty, bound, trial, best, (tol, floor[u], noise, jitter))
+            value, _ = refit_padded(
+                block, picks, data, penalty, bound, trial, best, (tol, floor[u], noise, jitter)
+            )
             if value < best:
                 best, winner, values[u] = value, moves[t], value
                 for a in range(size):

@@ -117,9 +117,7 @@ def _screen(
         first = end
 
 
-def screen(
-    X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h: Tensor | None
-) -> Tensor:
+def screen(X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
     units, p = len(source), X.shape[2]
     out = empty((1 if h is None else 3, units, p), X.dtype)
     args = arrays(X, center, gain, source, r, r if h is None else h, out)

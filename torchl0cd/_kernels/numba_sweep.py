@@ -13,9 +13,7 @@ from .sweep import LINE_STEPS, Sweep
 
 
 @helper
-def _along(
-    code: int, a: Array, z: Array, step: float, y: Array, work: Array
-) -> tuple[float, float, float]:
+def _along(code: int, a: Array, z: Array, step: float, y: Array, work: Array) -> tuple[float, float, float]:
     """The loss at z + step * a, and its two derivatives in `step`."""
     weight, r, h, moved = work[0], work[1], work[2], work[3]
     slope = bend = z.dtype.type(0)
@@ -34,7 +32,7 @@ def _exact_step(
     code: int, a: Array, z: Array, y: Array, work: Array, x: float, l2: float, beta: float, lam: float
 ) -> float:
     """Newton's method in a bracket."""
-    v, low, high, value = np.float64(x), -np.inf, np.inf, 0.0
+    v, low, high, value = np.float64(x).item(), -np.inf, np.inf, 0.0
     precision = np.sqrt(np.finfo(z.dtype).eps) / 10
     for _ in range(LINE_STEPS):
         value, slope, bend = _along(code, a, z, v - x, y, work)

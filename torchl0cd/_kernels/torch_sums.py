@@ -44,9 +44,7 @@ def moments(X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor
     return out
 
 
-def screen(
-    X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h: Tensor | None
-) -> Tensor:
+def screen(X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
     """Sums of r x, and if `h` is given of h x and h x^2, for x = (X - center) * gain: (1 or 3, units, p).
 
     These only rank features, so TF32 is allowed.

@@ -113,7 +113,9 @@ def kernel(
 def sweep(job: Sweep, x: Tensor, z: Tensor) -> None:
     precision = torch.finfo(x.dtype).eps ** 0.5 / 10
     constants = torch.tensor([job.scale, job.l2, precision], dtype=x.dtype).to(x.device)
-    inputs = [part.contiguous() for part in (job.columns, job.y, job.curvature, job.lam, job.order, job.starts)]
+    inputs = [
+        part.contiguous() for part in (job.columns, job.y, job.curvature, job.lam, job.order, job.starts)
+    ]
     sizes = (z.shape[1], x.shape[1], len(job.order), int(len(job.columns) > 1), int(len(job.y) > 1))
     with torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
         kernel[(len(x),)](

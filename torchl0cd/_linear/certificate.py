@@ -13,7 +13,7 @@ from torch.nn import functional as F
 from .._runtime import spans
 from . import screening
 from .newton import best_trial, solve
-from .state import State
+from .state import State, Trials
 from .steps import Breadth, in_chunks
 from .task import WEIGHT, Task
 
@@ -32,7 +32,9 @@ def _suspects(task: Task, state: State, columns: Tensor) -> Tensor:
     return F.pad(doubtful, (1, 0)).scatter_(1, state.atoms[:, 0] + 1, False)[:, 1:]
 
 
-def _pair_fits(task: Task, units: Tensor, offsets: Tensor, which: Tensor, feature: Tensor) -> tuple[Tensor, Tensor]:
+def _pair_fits(
+    task: Task, units: Tensor, offsets: Tensor, which: Tensor, feature: Tensor
+) -> tuple[Tensor, Tensor]:
     """Fit the intercept and one `feature` (or none, for -1) on top of `offsets[which]`: weights and values."""
     own, units = task.with_offsets(units, offsets, which, task.loss)
     intercept = [torch.full_like(feature, task.design.features)] if task.options.fit_intercept else []
@@ -58,7 +60,9 @@ def best_coordinate(task: Task, state: State, breadth: Breadth) -> State:
         fits.append(_pair_fits(task, units[adder[run], 0], z[:, 0], adder[run], feature[run]))
     for run in spans(len(dropper), step):
         who = dropper[run]
-        without = task.logits(units[who], columns[who], state.w[who].scatter(2, task.lead + slot[run, None, None], 0.0))
+        without = task.logits(
+            units[who], columns[who], state.w[who].scatter(2, task.lead + slot[run, None, None], 0.0)
+        )
         which = torch.arange(len(who), device=who.device)
         fits.append(_pair_fits(task, units[who, 0], without[:, 0], which, torch.full_like(who, -1)))
     if not fits:
@@ -66,7 +70,12 @@ def best_coordinate(task: Task, state: State, breadth: Breadth) -> State:
     w, value = (torch.cat(part) for part in zip(*fits))
     problem, slot = torch.cat([adder, dropper]), torch.cat([atoms.argmin(1)[adder], slot])
     feature = F.pad(feature, (0, len(dropper)), value=-1)
-    change = value - loss[problem] - ridge[problem, 0, task.lead + slot] + task.lam * (feature + 0.5).sign().to(w.dtype)
+    change = (
+        value
+        - loss[problem]
+        - ridge[problem, 0, task.lead + slot]
+        + task.lam * (feature + 0.5).sign().to(w.dtype)
+    )
 
     lowest = torch.zeros_like(loss).scatter_reduce(0, problem, change, "amin")
     winners = torch.arange(len(change), device=change.device).masked_fill(change > lowest[problem], 0)
@@ -75,4 +84,6 @@ def best_coordinate(task: Task, state: State, breadth: Breadth) -> State:
     if task.options.fit_intercept:
         start[:, 0, 0] += w[best, 0]
     trial = atoms.scatter(1, slot[best, None], feature[best, None])
-    return best_trial(task, state, trial[:, None], start[:, None], (lowest < 0)[:, None], forced=False)
+    return best_trial(
+        task, state, Trials(trial[:, None], start[:, None], (lowest < 0)[:, None]), forced=False
+    )

@@ -37,7 +37,17 @@ def move(
         r, h = torch.from_numpy(terms[2]), None if loss.quadratic else torch.from_numpy(terms[3])
         sums, bends, damping = arrays(design.screen(source, r, h), task.bends, task.damping)
         used = atoms if banned is None else np.concatenate([atoms, banned.numpy()], 1)
-        second = (sums, totals, bends, damping, rows, used, candidates, options.fit_intercept, options.nonnegative)
+        second = (
+            sums,
+            totals,
+            bends,
+            damping,
+            rows,
+            used,
+            candidates,
+            options.fit_intercept,
+            options.nonnegative,
+        )
         spread(lambda lo, hi: numba_move.rank(*second, task.jitter, lo, hi), problems, 30 * sums[0].size)
 
     columns = np.concatenate([support, candidates, np.full((problems, 1), -1)], 1)

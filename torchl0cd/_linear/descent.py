@@ -70,7 +70,9 @@ def grow(task: Task, state: State, target: Tensor, banned: Tensor | None = None)
     while short.any():
         new = on(task, state, goal, short, step)
         size, before = new.sizes(), size
-        short = short & (size < target).any(1) & ((size > before).any(1) | (new.value < task.threshold(state)))
+        short = (
+            short & (size < target).any(1) & ((size > before).any(1) | (new.value < task.threshold(state)))
+        )
         state = new
     return state
 
@@ -112,10 +114,13 @@ def certify(task: Task, state: State, breadth: Breadth) -> tuple[State, Tensor]:
             return _priced(task, state, target, breadth)
         return best_coordinate(task, task.trimmed(state, 1), breadth)
 
+    def resume(task: Task, state: State, target: Tensor) -> State:
+        return refit(precise, descend(task, state, target, breadth, 0))
+
     def step(_: Task, state: State, target: Tensor) -> State:
         moved = each_output(check)(precise, state, target)
         helped = precise.total(moved) < precise.threshold(state)
-        return on(task, moved, target, helped, lambda *args: refit(precise, descend(*args, breadth, 0)))
+        return on(task, moved, target, helped, resume)
 
     state, cut_off = repeat(precise, refit(precise, state), state.sizes(), step, task.options.max_passes)
     return state, torch.ones_like(state.value, dtype=torch.bool).index_fill(0, cut_off, False)

@@ -60,7 +60,9 @@ def _restart(task: Task, state: State, target: Tensor, level: Level, copies: int
     generator = torch.Generator().manual_seed((task.options.seed + 7919 * turn) % 2**63)
     draws = torch.rand((new.slots, copies), generator=generator, dtype=torch.float32, device="cpu")
     draws = draws.T.to(device).repeat(problems, 1).masked_fill(new.atoms[:, 0] < 0, 2.0)
-    shares = torch.tensor([RUINS[(turn * copies + c) % len(RUINS)] for c in range(copies)], dtype=torch.float32)
+    shares = torch.tensor(
+        [RUINS[(turn * copies + c) % len(RUINS)] for c in range(copies)], dtype=torch.float32
+    )
     count = (size[:, :1] * shares.to(device).repeat(problems)[:, None]).round().clamp(1, LARGEST_RUIN)
     out = draws.argsort(dim=1, stable=True).argsort(1) < count
     banned = new.atoms[:, 0].masked_fill(~out, -1)

@@ -82,7 +82,10 @@ def fit_linear(
     def own_checks() -> dict[str, Any]:
         return dict(zip(("k", "lam"), check_sparsity(k, lam))) | {"whether init is given": init is not None}
 
-    with open_session("fit_linear", X, y, sample_weight, process_group, options, own_checks) as (session, own):
+    with open_session("fit_linear", X, y, sample_weight, process_group, options, own_checks) as (
+        session,
+        own,
+    ):
         task, state = session.task(own["k"] or 0, own["lam"])
         if init is not None:
             state = warm_state(task, state, init, own["k"])

@@ -54,7 +54,9 @@ def _combine(task: Task, state: State, parts: State, rank: Tensor, count: Tensor
     while len(active := (count > 0).nonzero()[:, 0]):
         old, new = state.take(active), moved.take(active)
         taken = (rank[active] < count[active, None])[..., None]
-        mixed = old._replace(atoms=torch.where(taken, new.atoms, old.atoms), w=torch.where(taken, new.w, old.w))
+        mixed = old._replace(
+            atoms=torch.where(taken, new.atoms, old.atoms), w=torch.where(taken, new.w, old.w)
+        )
         mixed = task.better(refit(task, mixed), old)
         state = task.put(state, active, mixed)
         fewer = (count[active] + 2) // 4 * (task.total(mixed) >= task.total(old))
@@ -113,13 +115,17 @@ def transfer(breadth: steps.Breadth) -> Step:
     @_chunked
     def step(task: Task, state: State, target: Tensor) -> State:
         own, parts = apart(task, task.trimmed(state, 1))
-        (larger, gain), (smaller, fall) = (_offers(own, parts, breadth, way) for way in (steps.ADD, steps.DROP))
+        (larger, gain), (smaller, fall) = (
+            _offers(own, parts, breadth, way) for way in (steps.ADD, steps.DROP)
+        )
         gain = gain.view(state.units.shape)
         # Charging a giver at least its own gain means that no output is both a giver and a taker.
         cost = torch.maximum(-fall.view(gain.shape), gain)
         pairs = (gain.sort(dim=1, descending=True).values > cost.sort(dim=1).values).sum(1)
         taker, giver = _ranks(gain), _ranks(-cost)
         takes = taker < pairs[:, None]
-        return _combine(task, state, larger.where(takes.flatten(), smaller), torch.where(takes, taker, giver), pairs)
+        return _combine(
+            task, state, larger.where(takes.flatten(), smaller), torch.where(takes, taker, giver), pairs
+        )
 
     return step

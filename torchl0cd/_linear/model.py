@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from . import screening
 from .newton import regular_inverse
-from .state import State
+from .state import State, Trials
 from .task import SOURCE, Task
 
 
@@ -119,9 +119,7 @@ def apply_moves(
     return atoms.scatter(2, slot[..., None], model.candidates.gather(1, candidate)[..., None]), w
 
 
-def apply_additions(
-    task: Task, state: State, model: Model, picked: Tensor, entering: Tensor
-) -> tuple[Tensor, Tensor]:
+def apply_additions(task: Task, state: State, model: Model, picked: Tensor, entering: Tensor) -> Trials:
     """One trial that fills empty slots with the `picked` (P, m) candidates, at weights (P, C, m s)."""
     span, atoms = task.span, state.atoms[:, 0]
     empty = atoms < 0
@@ -132,4 +130,5 @@ def apply_additions(
     index = candidate[:, None, :, None].expand(-1, w.shape[1], -1, span)
     values = entering.unflatten(2, (-1, span)).gather(2, index) * filled[:, None, :, None]
     w[..., task.lead :] += values.flatten(2)
-    return torch.where(filled, model.candidates.gather(1, candidate), atoms)[:, None], w[:, None]
+    atoms = torch.where(filled, model.candidates.gather(1, candidate), atoms)
+    return Trials(atoms[:, None], w[:, None], picked.any(1, keepdim=True))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels import codes, numba_newton
 from .._losses import Multinomial
-from .state import State, concatenate
+from .state import State, Trials, concatenate
 from .task import SOURCE, TARGET, WEIGHT, Task
 
 
@@ -84,7 +84,9 @@ class _Restricted:
             for rows, block, index in design.blocks(self.source, self.flat):
                 change = design.backend.sums.margins(block, index, v.flatten(0, 1))
                 change = loss.curvature_product(p[..., rows], change.unflatten(0, v.shape[:2]))
-                out += design.backend.sums.dots(block, index, change.mul_(self.weight[..., rows]).flatten(0, 1))
+                out += design.backend.sums.dots(
+                    block, index, change.mul_(self.weight[..., rows]).flatten(0, 1)
+                )
             return (design.ranks.sum(out).view_as(v) + self.ridge * v) * free
 
         step, residual = torch.zeros_like(g), centred(-g)
@@ -147,11 +149,9 @@ def solve(
     """
     design, (problems, trials, outputs, size) = task.design, columns.shape
     if outputs > 1 and not task.loss.coupled:
-        shape = (problems, trials, outputs)
-        w, value, solved = solve(
-            task, units[:, None].expand(shape).reshape(-1, 1), columns.reshape(problems * trials * outputs, 1, 1, size),
-            start.reshape(problems * trials * outputs, 1, 1, size), valid[..., None].expand(shape).reshape(-1, 1),
-        )  # fmt: skip
+        shape, flat = (problems, trials, outputs), (problems * trials * outputs, 1, 1, size)
+        own, wanted = (part.expand(shape).reshape(-1, 1) for part in (units[:, None], valid[..., None]))
+        w, value, solved = solve(task, own, columns.reshape(flat), start.reshape(flat), wanted)
         return w.view(start.shape), value.view(shape).sum(2), solved.view(shape).all(2)
 
     if task.compiled:
@@ -204,11 +204,9 @@ def refit(task: Task, state: State) -> State:
     return refit_and_report(task, state)[0]
 
 
-def best_trial(task: Task, state: State, atoms: Tensor, start: Tensor, valid: Tensor, forced: bool) -> State:
-    """Refit the trials `atoms` (P, t, k) from `start` (P, t, C, K), and take each problem's best.
-
-    It replaces the state only if it is better, unless `forced`.
-    """
+def best_trial(task: Task, state: State, trials: Trials, forced: bool) -> State:
+    """Refit the trials. A problem's best replaces its state if it is better, or in any case if `forced`."""
+    atoms, start, valid = trials
     bar = torch.full_like(state.value, torch.inf) if forced else task.threshold(state)
     shaped = atoms[:, :, None].expand(-1, -1, state.units.shape[1], -1)
     columns = task.columns(state.units[:, None].expand(shaped.shape[:3]), shaped)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,13 @@ class Options:
         return make_loss(self.loss, self.huber_delta)
 
 
+def checked_options(caller: str, options: dict[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    if unknown := sorted(set(options) - set(known)):
+        raise TypeError(f"{caller}() got an unknown option {unknown[0]!r}; choose from {', '.join(known)}")
+    return Options(**options)
+
+
 def check_sparsity(k: Any, lam: Any) -> tuple[int | None, float | None]:
     if (k is None) == (lam is None):
         raise ValueError(
@@ -81,7 +88,9 @@ def kept_features(keep: Any, features: int) -> Tensor:
     if len(index) and (index.is_floating_point() or index.dtype == torch.bool):
         raise TypeError(f"keep must list feature indices, got {index.dtype}; for a mask pass mask.nonzero()")
     index = index.long()
-    require("keep", index, (index >= 0) & (index < features), f"from 0 to {features - 1}", "list columns of X")
+    require(
+        "keep", index, (index >= 0) & (index < features), f"from 0 to {features - 1}", "list columns of X"
+    )
     return index.unique()
 
 
@@ -91,7 +100,9 @@ def group_members(groups: Any, kept: Tensor, features: int) -> Tensor | None:
         return None
     labels = np.asarray(_on_host(groups))
     if labels.shape != (features,):
-        raise ValueError(f"groups has shape {labels.shape}; pass one label for each of the {features} features")
+        raise ValueError(
+            f"groups has shape {labels.shape}; pass one label for each of the {features} features"
+        )
     if (labels != labels).any():
         raise ValueError("groups must not hold NaN; give a feature outside any group a label of its own")
     free = np.setdiff1d(np.arange(features), kept.numpy())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -68,7 +69,7 @@ def _prices(counts: list[int], values: list[float]) -> list[float]:
     if not slopes:
         return [max(values[0], 1.0)]
     bounds = [4 * slopes[0], *slopes, 0.81 * slopes[-1]]
-    return [math.sqrt(above * below) for above, below in zip(bounds, bounds[1:])]
+    return [math.sqrt(above * below) for above, below in itertools.pairwise(bounds)]
 
 
 def _supports(task: Task, state: State, slots: int) -> torch.Tensor:

@@ -44,7 +44,9 @@ class LinearFit:
         foreign = is_sparse(X) and not isinstance(X, Tensor)
         X = X if foreign else as_tensor("X", X, weight.device)
         if X.ndim < 2 or X.shape[-1] != weight.shape[-1]:
-            raise ValueError(f"X has shape {tuple(X.shape)}; pass rows of the {weight.shape[-1]} fitted features")
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}; pass rows of the {weight.shape[-1]} fitted features"
+            )
         if foreign:
             X = as_tensor("X", X.tocsc()[:, used.cpu().numpy()].toarray(), weight.device)
         elif is_sparse(X):
@@ -98,16 +100,22 @@ def pack(task: Task, state: State, converged: Tensor, batched: bool) -> Packed:
     values = (w * design.gain[where]).masked_fill(unused, 0.0).to(design.dtype)
     bias = bias - (values.to(w.dtype) * design.center[where]).sum(2)  # from the weights as rounded
     objective = task.total(state)
-    if (least := task.loss.minimum(task.targets.to(w.dtype) if task.loss.targets == "count" else w)) is not None:
+    if (
+        least := task.loss.minimum(task.targets.to(w.dtype) if task.loss.targets == "count" else w)
+    ) is not None:
         objective = objective + unit_means(least, task.weights, task.rows, design)[state.units].sum(1)
 
     sets, replicas, outputs = task.grid
     lead = (-1, *[sets] * batched, *[replicas] * (replicas > 1))
-    objective, converged = (part.view(*lead, outputs // state.units.shape[1]) for part in (objective, converged))
+    objective, converged = (
+        part.view(*lead, outputs // state.units.shape[1]) for part in (objective, converged)
+    )
     if options.budget == "total":
         objective, converged = objective.sum(-1, keepdim=True), converged.all(-1, keepdim=True)
     bias = bias.view(*lead, outputs).to(design.dtype)
-    columns, values = (part.reshape(*bias.shape, w.shape[2]) for part in (columns.masked_fill(unused, p), values))
+    columns, values = (
+        part.reshape(*bias.shape, w.shape[2]) for part in (columns.masked_fill(unused, p), values)
+    )
     return Packed(columns, values, bias, objective.to(design.dtype), converged)
 
 

@@ -82,7 +82,9 @@ def _splits(session: Session, cv: Any, rows: Tensor) -> Tensor:
     if isinstance(cv, numbers.Number):
         cv = _drawn_folds(session, whole_number("cv", cv, 2), rows)
     if isinstance(cv, str) or not hasattr(cv, "__iter__"):
-        raise TypeError(f"cv must be a count, fold labels or (train, test) pairs, got {cv!r}; pass cv.split(X, y)")
+        raise TypeError(
+            f"cv must be a count, fold labels or (train, test) pairs, got {cv!r}; pass cv.split(X, y)"
+        )
     items = cv.tolist() if hasattr(cv, "tolist") else list(cv)
     if items and isinstance(items[0], numbers.Number):
         if len(items) != n:
@@ -121,21 +123,29 @@ def _fold_scores(session: Session, weights: Tensor, splits: Tensor, max_k: int, 
     for run in task.chunks(states, trials=2):
         part = states.take(run)
         z = task.logits(part.units, task.columns(part.units, part.atoms), part.w)
-        scores.append(_score(task.loss, z, task.table(TARGET, part.units), test[task.rows[part.units, WEIGHT]]))
+        scores.append(
+            _score(task.loss, z, task.table(TARGET, part.units), test[task.rows[part.units, WEIGHT]])
+        )
     return torch.cat(scores, 1).view(2, max_k + 1, splits.shape[1], -1).mean(3).mT
 
 
 def _held_out(session: Session, validation: Any) -> tuple[Any, Tensor, Tensor]:
     """X, targets (1, T, n) and normalised weights of the validation rows."""
     if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
-        raise TypeError(f"validation must be a tuple, got {type(validation).__name__}; pass (X, y[, weights])")
+        raise TypeError(
+            f"validation must be a tuple, got {type(validation).__name__}; pass (X, y[, weights])"
+        )
     options, data, loss = session.options, session.data, session.options.make_loss()
     X, y, weights = (*validation, None)[:3]
     classes = data.targets.shape[1] if loss.coupled else None
-    held = open_dataset(X, y, weights, loss, classes, options.backend, data.design.ranks, options.workspace_mb)
+    held = open_dataset(
+        X, y, weights, loss, classes, options.backend, data.design.ranks, options.workspace_mb
+    )
     found, wanted = ((d.design.features, d.targets.shape[1], str(d.design.device)) for d in (held, data))
     if found != wanted or held.batched:
-        raise ValueError(f"validation has (features, outputs, device) {found}; pass data like X and y, {wanted}")
+        raise ValueError(
+            f"validation has (features, outputs, device) {found}; pass data like X and y, {wanted}"
+        )
     held.design.require_finite()
     held = weigh_classes(held, options.class_weight, loss)
     return X, held.targets, normalised_weights(held.weights[:, None], held.design)[None]
@@ -170,9 +180,16 @@ def select_k(
         l2s = tuple(real_number("l2", value) for value in (l2 if np.ndim(l2) else [l2]))
         if not l2s:
             raise ValueError("l2 is empty; pass at least one ridge")
-        return {"max_k": whole_number("max_k", max_k), "l2s": l2s, "rule": one_of("rule", rule, ("min", "1se"))}
+        return {
+            "max_k": whole_number("max_k", max_k),
+            "l2s": l2s,
+            "rule": one_of("rule", rule, ("min", "1se")),
+        }
 
-    with open_session("select_k", X, y, sample_weight, None, {"loss": loss, **options}, own_checks) as (session, own):
+    with open_session("select_k", X, y, sample_weight, None, {"loss": loss, **options}, own_checks) as (
+        session,
+        own,
+    ):
         max_k, l2s, paths, results = own["max_k"], own["l2s"], {}, []
         weights, rows = _single_problem(session, "select_k")
         if validation is None:
@@ -183,7 +200,9 @@ def select_k(
             for ridge in l2s:
                 paths[ridge] = path_over_k(session, max_k, l2=ridge)
                 logits = (fit.predict(held).T[None] for fit in paths[ridge])
-                results.append(torch.stack([_score(session.options.make_loss(), z, targets, weight) for z in logits], 2))
+                results.append(
+                    torch.stack([_score(session.options.make_loss(), z, targets, weight) for z in logits], 2)
+                )
         scores, variances = torch.stack(results, 1)
         require_finite("the held-out loss", scores.nan_to_num(torch.nan, 0.0))
         folds, mean = scores.shape[1], scores.mean(1)

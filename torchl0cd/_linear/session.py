@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -19,11 +18,9 @@ from .._data.intake import Dataset, open_dataset, weigh_classes
 from .._data.ranks import Ranks
 from .._runtime import device_of, full_precision, progress_bar, require_memory, warn, warn_unconverged
 from .layout import make_task
-from .options import Options
+from .options import Options, checked_options
 from .state import State
 from .task import SOURCE, WEIGHT, Task
-
-_FIELDS = [field.name for field in dataclasses.fields(Options)]
 
 
 @dataclass(frozen=True)
@@ -73,9 +70,7 @@ def open_session(
     """Check all input, on every rank. `own_checks` returns the entry point's own arguments, checked."""
     ranks = Ranks(process_group)
     with ranks.together():
-        if unknown := sorted(set(options) - set(_FIELDS)):
-            raise TypeError(f"{name}() got an unknown option {unknown[0]!r}; choose from {', '.join(_FIELDS)}")
-        checked, own = Options(**options), own_checks()
+        checked, own = checked_options(name, options), own_checks()
     if not ranks.alone:
         shared = {**vars(checked), **own, "progress": None}
         ranks.require_same({option: _fingerprint(value) for option, value in shared.items()})
@@ -91,7 +86,11 @@ def warm_state(task: Task, state: State, init: Any, k: int | None) -> State:
     design, units = task.design, state.units
     with design.ranks.together():
         init = as_tensor("init", getattr(init, "weight", init), design.device).to(design.wide)
-        if init.ndim == 0 or init.shape[-1] != design.features or init.numel() != units.numel() * design.features:
+        if (
+            init.ndim == 0
+            or init.shape[-1] != design.features
+            or init.numel() != units.numel() * design.features
+        ):
             shape = (units.numel(), design.features)
             raise ValueError(f"init has shape {tuple(init.shape)}; pass weights like the result's, {shape}")
         require_finite("init", init)
@@ -115,7 +114,9 @@ def report(task: Task, state: State, converged: Tensor, k: int | None, name: str
         fewest = int((task.count(state) if task.options.budget == "total" else state.sizes()).min())
         if fewest < k:
             what = "features" if task.members is None else "groups"
-            why = "take a positive weight" if task.options.nonnegative else "are usable (not constant or kept)"
+            why = (
+                "take a positive weight" if task.options.nonnegative else "are usable (not constant or kept)"
+            )
             warn(f"{name}={k} is more than the {fewest} {what} that {why}; the fit uses all of those.")
     if failed := int((~converged).sum()):
         remedy = "raise max_passes or l2" if task.priced else "raise l2"

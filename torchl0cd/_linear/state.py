@@ -43,5 +43,13 @@ class State(NamedTuple):
         return State(self.units, atoms, w, torch.where(mask, self.value, other.value))
 
 
+class Trials(NamedTuple):
+    """t supports to try for each of P problems that have one support."""
+
+    atoms: Tensor  # (P, t, k)
+    start: Tensor  # (P, t, C, K): the weights to refit from
+    valid: Tensor  # (P, t)
+
+
 def concatenate(states: Sequence[State]) -> State:
     return states[0] if len(states) == 1 else State(*(torch.cat(parts) for parts in zip(*states)))

@@ -14,7 +14,7 @@ from . import compiled
 from . import model as models
 from .model import Model, diagonal_blocks, invert, product
 from .newton import best_trial
-from .state import State, concatenate
+from .state import State, Trials, concatenate
 from .task import Task
 
 
@@ -66,8 +66,8 @@ def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
     return chunked
 
 
-def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadth: Breadth) -> list[Tensor]:
-    """Atoms, starting weights and validity of the moves that the model likes best."""
+def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadth: Breadth) -> Trials:
+    """The moves that the model likes best."""
     moves = models.all_moves(task, model)
     filled, real = (state.atoms[:, 0] >= 0)[:, :, None], (model.candidates >= 0)[:, None]
     last = torch.arange(real.shape[2], device=real.device) == real.shape[2] - 1
@@ -80,7 +80,7 @@ def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadt
     turn, limit = torch.arange(move.shape[1], device=move.device), torch.tensor(quota).to(move.device)
     valid = (turn < limit[filled.sum(1)]) & (change < (0 if task.exact and not allowed.forced else torch.inf))
     slot, candidate = move // real.shape[2], move % real.shape[2]
-    return [*models.apply_moves(task, state, model, moves, slot, candidate), valid]
+    return Trials(*models.apply_moves(task, state, model, moves, slot, candidate), valid)
 
 
 @in_chunks
@@ -94,10 +94,10 @@ def move(task: Task, state: State, breadth: Breadth, allowed: Allowed, banned: T
         if moved := compiled.move(task, state, width, breadth.quota(task, state.slots), rules, banned):
             return moved
     model = models.build(task, state, width, banned=banned)
-    return best_trial(task, state, *_best_moves(task, state, model, allowed, breadth), allowed.forced)
+    return best_trial(task, state, _best_moves(task, state, model, allowed, breadth), allowed.forced)
 
 
-def _greedy(task: Task, state: State, model: Model, count: Tensor) -> list[Tensor]:
+def _greedy(task: Task, state: State, model: Model, count: Tensor) -> Trials:
     """One trial with up to `count` (P,) more atoms, by forward selection on the model."""
     assert model.schur is not None
     schur, slope, span = model.schur, model.slope, task.span
@@ -119,16 +119,16 @@ def _greedy(task: Task, state: State, model: Model, count: Tensor) -> list[Tenso
     mask = picked.repeat_interleave(span, 1)[:, None]
     system = model.schur * (mask[..., None] & mask[..., None, :]) + torch.diag_embed(~mask).to(schur.dtype)
     entering = -torch.linalg.solve_ex(system, model.slope.flatten(2, 3) * mask[..., None]).result[..., 0]
-    return [*models.apply_additions(task, state, model, picked, entering), picked.any(1, keepdim=True)]
+    return models.apply_additions(task, state, model, picked, entering)
 
 
 @in_chunks
 def add_several(task: Task, state: State, breadth: Breadth, count: Tensor, banned: Tensor | None) -> State:
     model = models.build(task, state, 2 * breadth.width, full=True, banned=banned)
-    return best_trial(task, state, *_greedy(task, state, model, count), forced=True)
+    return best_trial(task, state, _greedy(task, state, model, count), forced=True)
 
 
-def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> list[Tensor]:
+def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> Trials:
     """One trial from RCD-IHT sweeps over the candidates, as least squares on a Cholesky factor."""
     assert model.schur is not None
     schur, slope = model.schur[:, 0], model.slope[:, 0, :, 0]
@@ -139,7 +139,9 @@ def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> list[Tenso
     # Starting from the price of the strongest candidates keeps weak stand-ins from entering first.
     lam = (0.25 * gain.amax(1, keepdim=True)).clamp(min=task.lam).expand_as(gain)
     gain, rank = gain.sort(dim=1, descending=True, stable=True)
-    barred = (model.candidates < 0).gather(1, rank) | (torch.arange(gain.shape[1], device=y.device) >= count[:, None])
+    barred = (model.candidates < 0).gather(1, rank) | (
+        torch.arange(gain.shape[1], device=y.device) >= count[:, None]
+    )
     columns = factor.gather(1, rank[..., None].expand_as(factor))
     generator, size = torch.Generator().manual_seed(task.options.seed), gain.shape[1]
     shuffles = [torch.randperm(size, generator=generator, device="cpu") for _ in range(3)]
@@ -152,7 +154,7 @@ def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> list[Tenso
     task.design.backend.sweep(job, x, y.new_zeros(y.shape))
     entering = torch.zeros_like(x).scatter(1, rank, x.nan_to_num(0.0) * (failed == 0)[:, None])
     picked = entering != 0
-    return [*models.apply_additions(task, state, model, picked, entering[:, None]), picked.any(1, keepdim=True)]
+    return models.apply_additions(task, state, model, picked, entering[:, None])
 
 
 def stride(size: Tensor) -> Tensor:
@@ -171,4 +173,4 @@ def priced_move(task: Task, state: State, breadth: Breadth) -> State:
     model = models.build(task, state, breadth.width, full=True)
     several = (_sweeps if task.plain(state) else _greedy)(task, state, model, bite(task.count(state)))
     trials = zip(several, _best_moves(task, state, model, ANY, breadth))
-    return best_trial(task, state, *(torch.cat(pair, 1) for pair in trials), forced=False)
+    return best_trial(task, state, Trials(*(torch.cat(pair, 1) for pair in trials)), forced=False)

@@ -173,11 +173,13 @@ class Task:
         return list(spans(state.problems, design.workspace // (unit * state.units.shape[1] + 1)))
 
     def with_offsets(self, units: Tensor, offsets: Tensor, which: Tensor, loss: Loss) -> tuple[Task, Tensor]:
-        """A task with one single-output problem for each of `units`, whose logits start at `offsets[which]`."""
+        """A task of single-output problems, one for each of `units`, with `offsets[which]`."""
         rows = self.rows[units]
         rows[:, OFFSET] = which
         tol, margin = (min(mine, exact) for mine, exact in zip((self.tol, self.margin), tolerances(loss)))
-        task = replace(self, loss=loss, rows=rows, offsets=offsets, floor=self.floor[units], tol=tol, margin=margin)
+        task = replace(
+            self, loss=loss, rows=rows, offsets=offsets, floor=self.floor[units], tol=tol, margin=margin
+        )
         return task, torch.arange(len(units), device=units.device)[:, None]
 
     def precise(self) -> Task:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 from .._kernels.torch_sweep import hard_threshold
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Block:
     """One block of size s in each of b solves, as an approximation sees it.
 
     An approximation is any callable from a `Block` to the block's new values (b, s). If they raise the
@@ -94,11 +96,15 @@ def exact_step(
     supports = _supports(size, penalised, x.device)
     H = block.curvature
     weight = (H if H.ndim == 2 else H.diagonal(dim1=1, dim2=2)).sqrt()[:, None]
-    inverse = _inverses(H + beta * (1 if H.ndim == 2 else torch.eye(size, dtype=H.dtype, device=H.device)), supports)
+    inverse = _inverses(
+        H + beta * (1 if H.ndim == 2 else torch.eye(size, dtype=H.dtype, device=H.device)), supports
+    )
 
     def model(y: Tensor) -> tuple[Tensor, Tensor]:
         f, g = evaluate(y)
-        return f + 0.5 * beta * (y - x).square().sum(2), ((g + beta * (y - x)) * supports).nan_to_num(0.0, 0.0, 0.0)
+        return f + 0.5 * beta * (y - x).square().sum(2), ((g + beta * (y - x)) * supports).nan_to_num(
+            0.0, 0.0, 0.0
+        )
 
     y = x * supports
     f, g = model(y) if len(supports) > 1 else (value[:, None], block.gradient[:, None])
@@ -116,7 +122,10 @@ def exact_step(
         bend = (step * change).sum(2, keepdim=True)[..., None]
         image = times(inverse, change)
         outer, mixed = step[..., None] * step[..., None, :], image[..., None] * step[..., None, :]
-        updated = inverse + ((1 + (change * image).sum(2)[..., None, None] / bend) * outer - mixed - mixed.mT) / bend
+        updated = (
+            inverse
+            + ((1 + (change * image).sum(2)[..., None, None] / bend) * outer - mixed - mixed.mT) / bend
+        )
         # Where f shows no curvature the next step is simply longer.
         inverse = torch.where(good[..., None, None], torch.where(bend > 0, updated, 4 * inverse), inverse)
         f, good = torch.where(good, new_f, f), good[..., None]

@@ -37,7 +37,9 @@ class AutogradEpochs:
         return part
 
     def put(self, which: Tensor, part: AutogradEpochs) -> None:
-        vars(self).update({name: getattr(self, name).index_copy(0, which, getattr(part, name)) for name in self._FIELDS})
+        vars(self).update(
+            {name: getattr(self, name).index_copy(0, which, getattr(part, name)) for name in self._FIELDS}
+        )
 
     def _accuracy(self) -> Accuracy:
         eps, size = torch.finfo(self.x.dtype).eps, (self.method.diagonal * self.x.square()).amax(1)
@@ -56,8 +58,8 @@ class AutogradEpochs:
             return values
 
         boost = self.boost.gather(1, number[:, None])
-        parts = (part.gather(1, index) for part in (x, self.gradient, self.lam))
-        return Block(index, *parts, H * (boost if H.ndim == 2 else boost[..., None]), objective)
+        own, gradient, lam = (part.gather(1, index) for part in (x, self.gradient, self.lam))
+        return Block(index, own, gradient, lam, H * (boost if H.ndim == 2 else boost[..., None]), objective)
 
     def _move(self, index: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x = self.x.scatter(1, index, y)
@@ -73,7 +75,9 @@ class AutogradEpochs:
         member, parts = torch.arange(len(y), device=y.device).repeat_interleave(y.shape[1]), []
         for run in spans(len(member), self.problem.oracle.batch):
             own = index[member[run]]
-            value, gradient = self.problem.oracle.gradients(self.x[member[run]].scatter(1, own, y.flatten(0, 1)[run]))
+            value, gradient = self.problem.oracle.gradients(
+                self.x[member[run]].scatter(1, own, y.flatten(0, 1)[run])
+            )
             reject_nan(value, gradient)
             parts.append((value, gradient.gather(1, own)))
         value, gradient = (torch.cat(part) for part in zip(*parts))
@@ -82,7 +86,12 @@ class AutogradEpochs:
     def exact_values(self, size: int, number: Tensor, penalised: bool) -> tuple[Block, Tensor]:
         """The block and its values after an exact step."""
         block = self._block(size, number)
-        arguments = (self.value, self.method.beta, self._accuracy(), lambda y: self._on_supports(block.index, y))
+        arguments = (
+            self.value,
+            self.method.beta,
+            self._accuracy(),
+            lambda y: self._on_supports(block.index, y),
+        )
         return block, exact_step(block, penalised, *arguments)
 
     def _propose(self, block: Block, penalised: bool) -> Tensor:
@@ -92,7 +101,9 @@ class AutogradEpochs:
         y = approximation(block)
         if not isinstance(y, Tensor) or y.shape != block.x.shape or not y.isfinite().all():
             found = f"shape {tuple(y.shape)}" if isinstance(y, Tensor) else type(y).__name__
-            raise ValueError(f"approximation must return finite values shaped {tuple(block.x.shape)}, got {found}")
+            raise ValueError(
+                f"approximation must return finite values shaped {tuple(block.x.shape)}, got {found}"
+            )
         return y.detach().to(block.x.dtype)
 
     def step(self, size: int, number: Tensor, penalised: bool) -> None:
@@ -110,7 +121,10 @@ class AutogradEpochs:
                 return
             x, value, gradient = self._move(block.index, y)
             h, accuracy = y - block.x, self._accuracy()
-            room, excess = 0.5 * (h * times(block.curvature, h)).sum(1), value - self.value - (block.gradient * h).sum(1)
+            room, excess = (
+                0.5 * (h * times(block.curvature, h)).sum(1),
+                value - self.value - (block.gradient * h).sum(1),
+            )
             if isinstance(self.method.approximation, str):
                 # Near the optimum rounding hides an overshoot from the values, but not from the gradients.
                 secant = 0.5 * ((gradient.gather(1, block.index) - block.gradient) * h).sum(1)
@@ -123,13 +137,19 @@ class AutogradEpochs:
             if not waiting.any():
                 self.x, self.value, self.gradient = x, value, gradient
                 return
-            self.x, self.gradient = torch.where(waiting[:, None], self.x, x), torch.where(waiting[:, None], self.gradient, gradient)
+            self.x, self.gradient = (
+                torch.where(waiting[:, None], self.x, x),
+                torch.where(waiting[:, None], self.gradient, gradient),
+            )
             self.value = torch.where(waiting, self.value, value)
             factor = torch.where(waiting, (1.01 * excess / room).nan_to_num(10.0).clamp(1.25, 10.0), 1.0)
-            self.boost = self.boost.scatter(1, number[:, None], self.boost.gather(1, number[:, None]) * factor[:, None])
+            self.boost = self.boost.scatter(
+                1, number[:, None], self.boost.gather(1, number[:, None]) * factor[:, None]
+            )
         raise ValueError(
-            f"no step lowered the objective after raising the curvature {_RETRIES} times; the objective must be "
-            "smooth and deterministic, and a custom approximation must take shorter steps as curvature grows"
+            f"no step lowered the objective after raising the curvature {_RETRIES} times; the objective "
+            "must be smooth and deterministic, and a custom approximation must take shorter steps as the "
+            "curvature grows"
         )
 
     def _busy(self) -> Tensor:
@@ -138,7 +158,11 @@ class AutogradEpochs:
 
     def _gains(self) -> Tensor:
         """(B, n): what the separable model expects from moving each coordinate."""
-        return 0.5 * self.gradient.square() / (self.method.diagonal * self.boost[:, self.problem.partition.owner])
+        return (
+            0.5
+            * self.gradient.square()
+            / (self.method.diagonal * self.boost[:, self.problem.partition.owner])
+        )
 
     def _could_enter(self, coordinates: Tensor) -> Tensor:
         """For coordinates that are zero in every member, whether the exact model might move any."""
@@ -174,7 +198,9 @@ class AutogradEpochs:
             for place in doubtful if count else [0]:
                 block = int(sequence[start + place])
                 size = int(partition.sizes[block])
-                self.step(size, blocks[start + place].expand(len(self.x)), block in self.problem.penalised[size])
+                self.step(
+                    size, blocks[start + place].expand(len(self.x)), block in self.problem.penalised[size]
+                )
                 if self.x is not before:  # what was learnt about the rest of the run no longer holds
                     at = start + place + 1
                     break

@@ -21,9 +21,13 @@ def _index_lists(blocks: Any, n: int) -> list[np.ndarray]:
         raise TypeError(f"blocks must be a size or a list of index lists, got {blocks!r}") from error
     for number, block in enumerate(lists):
         if block.ndim != 1 or len(block) == 0 or block.dtype.kind not in "iu":
-            raise ValueError(f"blocks[{number}] is {block.tolist()}; pass a non-empty list of integer indices")
+            raise ValueError(
+                f"blocks[{number}] is {block.tolist()}; pass a non-empty list of integer indices"
+            )
         if block.min() < 0 or block.max() >= n:
-            raise ValueError(f"blocks[{number}] is {block.tolist()}, out of range; use indices from 0 to {n - 1}")
+            raise ValueError(
+                f"blocks[{number}] is {block.tolist()}, out of range; use indices from 0 to {n - 1}"
+            )
     lists = [block.astype(np.int64) for block in lists]
     counts = np.bincount(np.concatenate([*lists, np.empty(0, np.int64)]), minlength=n)
     if counts.max() > 1:

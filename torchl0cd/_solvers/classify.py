@@ -73,7 +73,9 @@ def classify_minimum(
         whole = own.max()
         if given is None or not bool((own == whole).all()):
             everything = Partition(x.shape[1], x.shape[1], x.device)
-            whole = whole.maximum(find_table(problem.f, problem.oracle, everything, x, False)[x.shape[1]].max())
+            whole = whole.maximum(
+                find_table(problem.f, problem.oracle, everything, x, False)[x.shape[1]].max()
+            )
 
         gradient, curvature, free = solves.gradient, solves.method.diagonal, (x != 0) | (lam == 0)
         size = (curvature * x.square()).amax(1)
@@ -81,7 +83,9 @@ def classify_minimum(
         basic = (gradient.square() / curvature * free).amax(1) <= tol**2 * size + rounding * tol
 
         def fixed_point(M: Tensor) -> Tensor:
-            stays = torch.where(free, 0.5 * M * x.square() >= lam * (1 - tol), 0.5 * gradient.square() / M <= lam * (1 + tol))
+            stays = torch.where(
+                free, 0.5 * M * x.square() >= lam * (1 - tol), 0.5 * gradient.square() / M <= lam * (1 + tol)
+            )
             return basic & stays.all(1)
 
         exact = basic & _no_block_helps(problem, solves, tol * lam.amax(1) + 16 * rounding)

@@ -39,7 +39,9 @@ class _Probe:
     def products(self, index: Tensor, directions: Tensor) -> Tensor:
         parts = []
         for run in spans(len(index), self.oracle.batch):
-            points = self.zero.expand(run.stop - run.start, -1).scatter(1, index[run], self.step * directions[run])
+            points = self.zero.expand(run.stop - run.start, -1).scatter(
+                1, index[run], self.step * directions[run]
+            )
             parts.append((self.oracle.gradients(points)[1] - self.base).gather(1, index[run]) / self.step)
         return torch.cat(parts).nan_to_num(0.0, 0.0, 0.0)
 
@@ -55,7 +57,9 @@ class _Probe:
         if index.shape[1] <= 64:
             return torch.linalg.eigvalsh(self.hessians(index)).abs().amax(1)
         generator = torch.Generator().manual_seed(0)
-        v = torch.randn(index.shape, generator=generator, dtype=self.zero.dtype, device="cpu").to(index.device)
+        v = torch.randn(index.shape, generator=generator, dtype=self.zero.dtype, device="cpu").to(
+            index.device
+        )
         for _ in range(64):  # power iteration
             v = self.products(index, torch.nn.functional.normalize(v, eps=1e-30))
         return v.norm(dim=1)
@@ -101,13 +105,19 @@ def _matrices(lipschitz: Any, partition: Partition, like: Tensor) -> Table:
 def given_table(lipschitz: Any, partition: Partition, like: Tensor, general: bool) -> Table:
     """Check the user's constants. Only the `general` model takes diagonals and matrices."""
     n, families = like.shape[1], partition.families
-    nested = isinstance(lipschitz, list | tuple) and any(as_tensor("lipschitz", part).ndim for part in lipschitz)
+    nested = isinstance(lipschitz, list | tuple) and any(
+        as_tensor("lipschitz", part).ndim for part in lipschitz
+    )
     if isinstance(lipschitz, list | tuple) and not nested:
         lipschitz = [float(part) for part in lipschitz]
     if general and nested:
         table = _matrices(lipschitz, partition, like)
     else:
-        values = like.new_empty((0, 0)) if nested else as_tensor("lipschitz", lipschitz, like.device).to(like.dtype)
+        values = (
+            like.new_empty((0, 0))
+            if nested
+            else as_tensor("lipschitz", lipschitz, like.device).to(like.dtype)
+        )
         if values.ndim < 2 and values.numel() in (1, partition.count):
             values = values.expand(partition.count)
             table = {size: values[members, None].expand(-1, size) for size, (members, _) in families.items()}
@@ -125,7 +135,13 @@ def given_table(lipschitz: Any, partition: Partition, like: Tensor, general: boo
     for size, H in table.items():
         table[size] = H = H[..., 0] if H.ndim == 3 and size == 1 else H
         positive = H if H.ndim == 2 else torch.linalg.eigvalsh(H.nan_to_num(0.0, 0.0, 0.0))
-        require("lipschitz", positive, (positive > 0) & positive.isfinite(), "finite and positive (definite)", "raise it")
+        require(
+            "lipschitz",
+            positive,
+            (positive > 0) & positive.isfinite(),
+            "finite and positive (definite)",
+            "raise it",
+        )
         if H.ndim == 3 and not torch.allclose(H, H.mT, atol=1e-5 * float(H.abs().max())):
             raise ValueError("lipschitz holds a matrix that is not symmetric; pass (H + H.T) / 2")
     return table

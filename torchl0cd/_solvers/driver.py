@@ -40,7 +40,8 @@ class Result:
     def __repr__(self) -> str:
         return (
             f"Result(shape={tuple(self.x.shape)}, objective={float(self.objective.min()):.6g}, "
-            f"converged={bool(self.converged.all())}, epochs={int(self.epochs.max())}, backend={self.backend!r})"
+            f"converged={bool(self.converged.all())}, epochs={int(self.epochs.max())}, "
+            f"backend={self.backend!r})"
         )
 
 
@@ -68,7 +69,7 @@ def run(
         x_, objective, support, done, count, past = (part if problem.batched else part[0] for part in parts)
         return Result(x_, objective, support, done, count, past, solves.backend)
 
-    with progress_bar("minimize", None) as bar:
+    with progress_bar("minimize", None, "epochs") as bar:
         for epoch in range(1, max_epochs + 1):
             before = solves.x
             solves.greedy_sweep() if order == "greedy" else solves.sweep(partition.sequence(order, generator))
@@ -79,12 +80,16 @@ def run(
                 done = done.index_copy(0, which, settled(solves.x[which], part.x, active[which]))
                 solves.put(which, part)
             x, epochs = x.index_copy(0, active, solves.x), epochs.index_fill(0, active, epoch)
-            history.append(history[-1].index_copy(0, active, solves.value + (solves.lam * (solves.x != 0)).sum(1)))
+            history.append(
+                history[-1].index_copy(0, active, solves.value + (solves.lam * (solves.x != 0)).sum(1))
+            )
             if len(going := (~done).nonzero()[:, 0]) < len(active):
                 converged = converged.index_copy(0, active, done)
                 active, solves = active[going], solves.take(going)
             bar.update()
             if (callback is not None and callback(result())) or not len(active):
                 return result()
-    warn_unconverged(f"{len(active)} of {len(x)} solves did not converge in {max_epochs} epochs; raise max_epochs or tol.")
+    warn_unconverged(
+        f"{len(active)} of {len(x)} solves did not converge in {max_epochs} epochs; raise max_epochs or tol."
+    )
     return result()

@@ -35,7 +35,12 @@ class KernelEpochs:
 
     def __init__(self, problem: Problem, method: Method, backend: Backend) -> None:
         assert isinstance(problem.f, LinearObjective)
-        self.f, self.partition, self.kernel, self.backend = problem.f, problem.partition, backend.sweep, backend.name
+        self.f, self.partition, self.kernel, self.backend = (
+            problem.f,
+            problem.partition,
+            backend.sweep,
+            backend.name,
+        )
         self.x, self.lam = problem.x, problem.lam
         # For least squares the exact model is the separable one with M = L + beta.
         self.search = method.exact and not self.f._loss.quadratic
@@ -60,4 +65,6 @@ class KernelEpochs:
             f._columns[None], f._y[None], self.curvature.expand_as(self.x), self.lam,
             *self.partition.coordinates(sequence), f._loss.code, f._scale, f._l2, self.search,
         )  # fmt: skip
-        self.kernel(job, self.x, exact_matmul(self.x, f._columns))  # a fresh A x, so that rounding cannot build up
+        self.kernel(
+            job, self.x, exact_matmul(self.x, f._columns)
+        )  # a fresh A x, so that rounding cannot build up

@@ -88,7 +88,9 @@ def minimize(
         callback: called with a `Result` after each epoch. Returning True stops the solve.
         backend: the sweep kernel for `LeastSquares` and `Logistic`: "auto", "numba", "triton" or "torch".
     """
-    return _solve(f, x0, lam, blocks, approximation, lipschitz, order, max_epochs, tol, seed, beta, callback, backend)
+    return _solve(
+        f, x0, lam, blocks, approximation, lipschitz, order, max_epochs, tol, seed, beta, callback, backend
+    )
 
 
 def iht(
@@ -105,4 +107,6 @@ def iht(
 
     `lipschitz` is one constant for the whole gradient, and `lam` may have one value per coordinate.
     """
-    return _solve(f, x0, lam, None, "separable", lipschitz, "cyclic", max_epochs, tol, 0, 1.0, callback, "auto", True)
+    return _solve(
+        f, x0, lam, None, "separable", lipschitz, "cyclic", max_epochs, tol, 0, 1.0, callback, "auto", True
+    )

@@ -28,7 +28,9 @@ class LinearObjective:
         if A.ndim != 2 or A.numel() == 0:
             raise ValueError(f"A has shape {tuple(A.shape)}; pass a matrix with at least one row and column")
         if y.shape not in ((len(A),), (len(A), 1)):
-            raise ValueError(f"{name} has shape {tuple(y.shape)}; pass one value for each of A's {len(A)} rows")
+            raise ValueError(
+                f"{name} has shape {tuple(y.shape)}; pass one value for each of A's {len(A)} rows"
+            )
         dtype = working_dtype(A.dtype)
         with torch.inference_mode(False):
             self._columns = A.T.to(dtype, memory_format=torch.contiguous_format, copy=True).contiguous()

@@ -27,7 +27,8 @@ def _scalar(value: Any) -> Tensor:
         )
     if value.numel() != 1:
         raise ValueError(
-            f"the objective must return a scalar, got shape {tuple(value.shape)}; reduce it with .sum() or .mean()"
+            f"the objective must return a scalar, got shape {tuple(value.shape)}; "
+            "reduce it with .sum() or .mean()"
         )
     if not value.is_floating_point():
         raise ValueError(f"{_NO_GRADIENT} (it returned {value.dtype})")
@@ -39,7 +40,8 @@ class Oracle:
 
     def __init__(self, f: Objective, x: Tensor) -> None:
         """Try `f` at the point `x` (n,), so that a faulty objective fails before any work."""
-        self._f, self._functional, self._map = f, False, self._loop
+        self._f, self._functional = f, False
+        self._map: Objective = self._loop
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
         #: Points per call. The objective's own memory per point is unknown, so this is modest.
         self.batch = max(2, min(256, 2**22 // len(x)))

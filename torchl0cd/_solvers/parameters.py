@@ -32,7 +32,9 @@ def _chosen(module: nn.Module, parameters: Any) -> dict[str, nn.Parameter]:
     for item in [parameters] if isinstance(parameters, str | Tensor) else parameters:
         name = item if isinstance(item, str) else names.get(id(item), "a tensor")
         if name not in known:
-            raise ValueError(f"parameters lists {name!r}, which the module lacks; choose from {', '.join(known)}")
+            raise ValueError(
+                f"parameters lists {name!r}, which the module lacks; choose from {', '.join(known)}"
+            )
         chosen[name] = known[name]
     if len({parameter.device for parameter in chosen.values()}) != 1:
         raise ValueError(f"parameters must be on one device and not empty, got {list(chosen)}; list some")
@@ -63,16 +65,23 @@ def minimize_parameters(
     x0 = torch.cat([parameter.detach().flatten() for parameter in chosen.values()])
     if isinstance(lam, Mapping):
         if set(lam) != set(chosen) or options.get("blocks") is not None:
-            raise ValueError(f"lam names {list(lam)}; give one price for each of {list(chosen)}, and no blocks")
+            raise ValueError(
+                f"lam names {list(lam)}; give one price for each of {list(chosen)}, and no blocks"
+            )
         lam = [price for name, size in zip(chosen, sizes) for price in [real_number("lam", lam[name])] * size]
     elif torch.as_tensor(lam).ndim > 1:
         raise ValueError("lam is a batch, but a module holds one solution; pass a number or one per block")
 
     def unflattened(x: Tensor) -> dict[str, Tensor]:
-        return {name: part.view(old.shape).to(old.dtype) for (name, old), part in zip(chosen.items(), x.split(sizes))}
+        return {
+            name: part.view(old.shape).to(old.dtype)
+            for (name, old), part in zip(chosen.items(), x.split(sizes))
+        }
 
     def objective(x: Tensor) -> Tensor:
-        return torch.func.functional_call(loss, {f"module.{name}": part for name, part in unflattened(x).items()}, ())
+        return torch.func.functional_call(
+            loss, {f"module.{name}": part for name, part in unflattened(x).items()}, ()
+        )
 
     with evaluating(module):
         result = minimize(objective, x0, lam=lam, **{"order": "greedy", **options})

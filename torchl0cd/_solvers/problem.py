@@ -59,7 +59,9 @@ def _prices(lam: Any, x: Tensor, count: int) -> Tensor:
 def open_problem(f: Any, name: str, x: Any, lam: Any, blocks: Any, whole: bool = False) -> Problem:
     """With `whole`, lam is still per block but all coordinates move at once, as in IHT."""
     if not callable(f):
-        raise TypeError(f"f must be callable, got {type(f).__name__}; pass a function from a tensor to a scalar")
+        raise TypeError(
+            f"f must be callable, got {type(f).__name__}; pass a function from a tensor to a scalar"
+        )
     x = as_tensor(name, x, f._y.device if isinstance(f, LinearObjective) else None)
     if x.ndim not in (1, 2) or x.numel() == 0:
         raise ValueError(f"{name} has shape {tuple(x.shape)}; pass (n,), or (B, n) for a batch, with n > 0")
@@ -68,18 +70,27 @@ def open_problem(f: Any, name: str, x: Any, lam: Any, blocks: Any, whole: bool =
     n = x.shape[-1]
     if isinstance(f, LinearObjective):
         if n != len(f._columns):
-            raise ValueError(f"{name} has {n} entries; pass one for each of the {len(f._columns)} columns of A")
+            raise ValueError(
+                f"{name} has {n} entries; pass one for each of the {len(f._columns)} columns of A"
+            )
         x = x.to(torch.promote_types(x.dtype, f._y.dtype))
         f = f._cast(x.dtype)
     partition = Partition(blocks, n, x.device)
     lam = _prices(lam, x, partition.count)
     batched = x.ndim == 2 or lam.ndim == 2
     lam = lam.reshape(-1, lam.shape[-1] if lam.ndim else 1).expand(-1, partition.count)[:, partition.owner]
-    require_memory(8 * max(len(lam), x.numel() // n) * n * x.element_size(), x.device, "this batch", "split it")
-    x, lam = (part.clone(memory_format=torch.contiguous_format) for part in torch.broadcast_tensors(x.reshape(-1, n), lam))
+    require_memory(
+        8 * max(len(lam), x.numel() // n) * n * x.element_size(), x.device, "this batch", "split it"
+    )
+    x, lam = (
+        part.clone(memory_format=torch.contiguous_format)
+        for part in torch.broadcast_tensors(x.reshape(-1, n), lam)
+    )
     partition = Partition(n, n, x.device) if whole else partition
     paid = (partition.per_block(lam.amax(0, keepdim=True))[0] > 0).nonzero()[:, 0].tolist()
-    penalised = {size: {block for block in paid if partition.sizes[block] == size} for size in partition.families}
+    penalised = {
+        size: {block for block in paid if partition.sizes[block] == size} for size in partition.families
+    }
     oracle = Oracle(f, x[0])
     values, gradients = oracle.gradients(x)
     reject_nan(values, gradients)
@@ -92,11 +103,13 @@ def require_enumerable(problem: Problem, sizes: list[int]) -> None:
     for size in sizes:
         if size > ENUMERABLE and problem.penalised[size]:
             raise ValueError(
-                f"a penalised block of size {size} is too large to enumerate: it has 2^{size} supports, and the "
-                f"limit is size {ENUMERABLE}; use smaller blocks, or approximation='separable'"
+                f"a penalised block of size {size} is too large to enumerate: it has 2^{size} supports, "
+                f"and the limit is size {ENUMERABLE}; use smaller blocks, or approximation='separable'"
             )
         matrices = len(problem.x) * (2**size if problem.penalised[size] else 1) * size * size
-        require_memory(64 * matrices, problem.x.device, f"a block of size {size}", "use smaller blocks or batches")
+        require_memory(
+            64 * matrices, problem.x.device, f"a block of size {size}", "use smaller blocks or batches"
+        )
 
 
 def open_method(problem: Problem, approximation: Any, lipschitz: Any, beta: float, tol: float) -> Method:

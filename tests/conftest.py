@@ -1,0 +1,46 @@
+import os
+
+import matplotlib
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device", default="cpu", help="the device on which tests make their tensors, such as cuda"
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "host: uses NumPy, Numba or other processes, so --device does not apply"
+    )
+
+
+@pytest.fixture(autouse=True)
+def device(request):
+    """Seeds every test, and makes `--device` the default device for its tensors."""
+    torch.manual_seed(0)
+    chosen = torch.device(
+        "cpu" if request.node.get_closest_marker("host") else request.config.getoption("--device")
+    )
+    if chosen.type == "cpu":
+        yield chosen
+    else:
+        with chosen:
+            yield chosen

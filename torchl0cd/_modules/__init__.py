@@ -1,0 +1,1 @@
+"""Sparse heads as torch modules."""

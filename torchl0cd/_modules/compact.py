@@ -1,0 +1,78 @@
+"""`CompactHead`."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._data.checks import whole_number
+from .masked import MaskedLayer
+
+
+class CompactHead(MaskedLayer):
+    """A sparse head that stores and reads only the features it uses. `head.compact()` makes one.
+
+    `index` is (m,) when the outputs share most features, and (out_features, m) when each has its own;
+    `weight` is (out_features, m). A fresh `CompactHead` takes on these shapes from a `state_dict`.
+    """
+
+    index: Tensor
+    input_size: Tensor
+
+    def __init__(
+        self, in_features: int, out_features: int, *, device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:  # fmt: skip
+        bias = torch.zeros(whole_number("out_features", out_features, 1), device=device, dtype=dtype)
+        weight = bias.new_zeros((len(bias), 0))
+        super().__init__(whole_number("in_features", in_features, 1), weight, bias, weight.bool())
+        self.register_buffer("index", bias.new_zeros(0, dtype=torch.long))
+        self.register_buffer("input_size", bias.new_full((), in_features, dtype=torch.long))
+
+    def _inputs(self, x: Tensor) -> Tensor:
+        return x.index_select(-1, self.index.flatten())
+
+    def _affine(self, x: Tensor, weight: Tensor) -> Tensor:
+        if self.index.ndim == 1:
+            return F.linear(x, weight, self.bias)
+        return (x.unflatten(-1, weight.shape) * weight).sum(-1) + self.bias
+
+    @property
+    def selected_features(self) -> Tensor:
+        return self.index.expand_as(self.support)[self.support].unique()
+
+    def _shape_problem(self, state: dict[str, Tensor]) -> str | None:
+        index, shape = state["index"], tuple(state["weight"].shape)
+        if state["input_size"].tolist() != self.in_features:
+            return f"size mismatch: it reads {state['input_size'].tolist()} features, not {self.in_features}"
+        if len(shape) != 2 or shape[0] != self.out_features or tuple(index.shape) not in (shape, shape[1:]):
+            return f"size mismatch: its weight is {shape} and its index {tuple(index.shape)}"
+        if index.dtype != torch.long or not ((index >= 0) & (index < self.in_features)).all():
+            return f"its index is not all integers from 0 to {self.in_features - 1}"
+        return None
+
+    def _make_room(self, state: dict[str, Tensor]) -> None:
+        weight = self.weight
+        if weight.shape != state["weight"].shape:
+            weight.data, weight.grad = weight.data.new_zeros(state["weight"].shape), None
+        self.support, self.index = (
+            self.support.new_ones(weight.shape),
+            self.index.new_zeros(state["index"].shape),
+        )
+        self._has_gaps = not bool(state["support"].all())
+
+
+def compacted(head: MaskedLayer) -> CompactHead:
+    support, used = head.support, head.selected_features
+    widest = int(support.sum(1).max())
+    # A matrix product is so much faster per weight than a gather that some zeros are worth keeping.
+    if len(used) <= min(2 * widest, max(widest, head.in_features // 2)):
+        index = used
+    else:
+        index = (~support).long().argsort(dim=1, stable=True)[:, :widest]
+    picks = index.expand(head.out_features, -1)
+    compact = CompactHead(head.in_features, head.out_features, device=support.device, dtype=head.weight.dtype)
+    state = {"weight": head.weight.detach().gather(1, picks), "support": support.gather(1, picks)}
+    compact.load_state_dict({**compact.state_dict(), **state, "index": index, "bias": head.bias.detach()})
+    return compact.train(head.training)

@@ -1,0 +1,59 @@
+"""A fitted model's weights by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ._modules.compact import CompactHead
+
+
+class Weights(NamedTuple):
+    values: np.ndarray  # (outputs, features)
+    features: list[str]
+    outputs: list[str]
+
+
+def checked_names(name: str, given: Any, count: int, pattern: str) -> list[str]:
+    if given is None:
+        return [pattern.format(i) for i in range(count)]
+    if len(given) != count:
+        raise ValueError(f"{name} has {len(given)} entries; pass {count}, one for each")
+    return [str(item) for item in given]
+
+
+def named_weights(
+    model: Any, feature_names: Sequence[Any] | None, class_names: Sequence[Any] | None
+) -> Weights:
+    """From a `LinearFit`, a head or a fitted estimator, whose own names are the default."""
+    weight = getattr(model, "weight", getattr(model, "coef_", None))
+    if isinstance(model, CompactHead):
+        dense = model.weight.new_zeros((model.out_features, model.in_features))
+        weight = dense.scatter_add(1, model.index.expand_as(model.weight), model.weight)
+    if weight is None or weight.ndim > 2:
+        raise TypeError(f"got {type(model).__name__}; pass one LinearFit, a head or a fitted estimator")
+    values = np.atleast_2d(
+        weight.detach().cpu().double().numpy() if isinstance(weight, torch.Tensor) else weight
+    )
+    feature_names = getattr(model, "feature_names_in_", None) if feature_names is None else feature_names
+    class_names = getattr(model, "classes_", None) if class_names is None else class_names
+    if class_names is not None and (len(class_names), len(values)) == (2, 1):
+        class_names = list(class_names)[1:]  # one logit speaks for the second class
+    features = checked_names("feature_names", feature_names, values.shape[1], "x{}")
+    return Weights(values, features, checked_names("class_names", class_names, len(values), "output {}"))
+
+
+def summarize(
+    model: Any, feature_names: Sequence[Any] | None = None, class_names: Sequence[Any] | None = None
+) -> str:
+    """One line for each class or output of a `LinearFit`, head or estimator: its features, largest first."""
+    values, features, outputs = named_weights(model, feature_names, class_names)
+    lines, width = [], max(map(len, outputs)) + 1
+    for name, row in zip(outputs, values):
+        order = np.argsort(-np.abs(row), kind="stable")[: np.count_nonzero(row)]
+        listed = ", ".join(f"{features[j]} ({row[j]:+.3g})" for j in order)
+        lines.append(f"{name + ':':<{width}} {listed or 'no features'}")
+    return "\n".join(lines)
