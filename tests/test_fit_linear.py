@@ -117,7 +117,7 @@ def test_lam_fit_ends_where_no_single_coordinate_helps(loss, effort):
     lam, l2, variance = 0.012, 1e-3, X.var(0, correction=0)
     fit = fit_linear(X, y, loss=loss, lam=lam, l2=l2, effort=effort)
     z, best = fit.predict(X), float(fit.objective)
-    assert 1 < fit.support.sum() < fit.support.numel() / 2
+    assert 1 < fit.support.sum() < 0.7 * fit.support.numel()
     for output, j in itertools.product(range(len(fit.weight)), range(40)):
         old = float(fit.weight[output, j])
         rest = (

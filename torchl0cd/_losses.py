@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ._kernels import codes
+from . import _codes as codes
 
 
 class Loss:
@@ -160,12 +160,17 @@ class Multinomial(Loss):
     negligible = 1.0
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        return torch.log_softmax(z, -2).mul_(y).neg_()
+        """One term per row, (..., 1, rows). Summing only the wrong classes keeps small losses precise."""
+        shifted = z - z.amax(-2, keepdim=True)
+        own = (shifted * y).sum(-2, keepdim=True)
+        wrong = shifted.exp_().addcmul_(shifted, y, value=-1).sum(-2, keepdim=True)
+        return F.softplus(wrong.log_().sub_(own), threshold=40)
 
     def derivatives(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The curvature is the Hessian's diagonal; `curvature_product` applies all of it."""
         p = torch.softmax(z, -2)
-        return p - y, torch.addcmul(p, p, p, value=-1)
+        r = torch.addcmul(p, p, y, value=-1)
+        return r.addcmul_(y, r.sum(-2, keepdim=True), value=-1), p.addcmul_(p, p, value=-1)
 
     def link(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=1e-12).log()

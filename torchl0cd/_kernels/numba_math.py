@@ -15,7 +15,7 @@ from numba.extending import overload
 from numpy import ndarray as Array
 from numpy import uintp as ix
 
-from . import codes
+from .. import _codes as codes
 from .cpu import OPTIONS, helper
 
 #: Rows per run. Sums are taken in the data's type within a run, and in float64 across runs.

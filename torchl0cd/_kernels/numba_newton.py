@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from . import codes
+from .. import _codes as codes
 from .cpu import helper, kernel, spread
 from .numba_math import (
     RUN,

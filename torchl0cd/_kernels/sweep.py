@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import codes
+from .. import _codes as codes
 
 #: The most steps in the 1-D search of the exact model.
 LINE_STEPS = 60

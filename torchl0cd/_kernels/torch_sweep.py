@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .. import _codes as codes
 from .._losses import Logistic, Loss, Squared
-from . import codes
 from .sweep import LINE_STEPS, Sweep
 
 

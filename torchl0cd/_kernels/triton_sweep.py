@@ -13,7 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from . import codes
+from .. import _codes as codes
 from .sweep import LINE_STEPS, Sweep
 
 #: Rows per load, and the warps that share them.

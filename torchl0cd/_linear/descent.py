@@ -46,34 +46,36 @@ def on(task: Task, state: State, target: Tensor, mask: Tensor, step: Step) -> St
     return task.put(state, which, step(task, state.take(which), target[which])) if len(which) else state
 
 
-def _add(task: Task, state: State, target: Tensor) -> State:
-    """One step towards `target[:, 0]`. Any further columns of `target` are atoms that must stay out."""
-    size, banned = state.sizes()[:, 0], target[:, 1:] if target.shape[1] > state.units.shape[1] else None
+def _add(task: Task, state: State, target: Tensor, banned: Tensor | None) -> State:
+    """One step towards `target`, without the `banned` (P, .) atoms."""
+    size = state.sizes()[:, 0]
     count = torch.minimum(target[:, 0] - size, steps.stride(size))
-    least, most = torch.stack(count.aminmax()).tolist()
-    if least == most == 1:
+    if (count == 1).all():
         return steps.move(task, state, GROWTH, steps.ADD, banned)
-    for which, single in (((count == 1).nonzero()[:, 0], True), ((count > 1).nonzero()[:, 0], False)):
-        if len(which):
+    for several in (False, True):
+        if len(which := (count > 1 if several else count == 1).nonzero()[:, 0]):
             part, out = state.take(which), None if banned is None else banned[which]
-            add = (steps.move, steps.ADD) if single else (steps.add_several, count[which])
-            state = task.put(state, which, add[0](task, part, GROWTH, add[1], out))
+            if several:
+                part = steps.add_several(task, part, GROWTH, count[which], out)
+            else:
+                part = steps.move(task, part, GROWTH, steps.ADD, out)
+            state = task.put(state, which, part)
     return state
 
 
 def grow(task: Task, state: State, target: Tensor, banned: Tensor | None = None) -> State:
     """Add atoms until each support has its `target` (P, C) size, or no atom can enter."""
-    task, state = replace(task, lam=0.0), task.resized(state, max(state.slots, int(target.max())))
-    step, size = each_output(_add, forced=True), state.sizes()
-    goal = target if banned is None else torch.cat([target, banned], 1)
+    task = replace(task, lam=0.0) if task.lam else task
+    state, size = task.resized(state, max(state.slots, int(target.max()))), state.sizes()
     short = (size < target).any(1)
     while short.any():
-        new = on(task, state, goal, short, step)
-        size, before = new.sizes(), size
-        short = (
-            short & (size < target).any(1) & ((size > before).any(1) | (new.value < task.threshold(state)))
-        )
-        state = new
+        step = functools.partial(_add, banned=None if banned is None else banned[short])
+        old, state = state, on(task, state, target, short, each_output(step, forced=True))
+        before, size = size, state.sizes()
+        progress = (size > before).any(1)
+        if task.options.nonnegative:  # an atom that enters can push another out
+            progress |= state.value < task.threshold(old)
+        short &= progress & (size < target).any(1)
     return state
 
 

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kernels import codes, numba_newton
+from .. import _codes as codes
+from .._kernels import numba_newton
 from .._losses import Multinomial
 from .state import State, Trials, concatenate
 from .task import SOURCE, TARGET, WEIGHT, Task

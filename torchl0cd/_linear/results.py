@@ -99,10 +99,10 @@ def pack(task: Task, state: State, converged: Tensor, batched: bool) -> Packed:
     where = task.rows[state.units, SOURCE][..., None], columns.clamp(min=0)
     values = (w * design.gain[where]).masked_fill(unused, 0.0).to(design.dtype)
     bias = bias - (values.to(w.dtype) * design.center[where]).sum(2)  # from the weights as rounded
+    if task.loss.coupled:  # softmax ignores a common bias, so this picks one
+        bias = bias - bias.mean(1, keepdim=True)
     objective = task.total(state)
-    if (
-        least := task.loss.minimum(task.targets.to(w.dtype) if task.loss.targets == "count" else w)
-    ) is not None:
+    if (least := task.loss.minimum(task.targets)) is not None:
         objective = objective + unit_means(least, task.weights, task.rows, design)[state.units].sum(1)
 
     sets, replicas, outputs = task.grid

@@ -58,6 +58,7 @@ def _single_problem(session: Session, name: str) -> tuple[Tensor, Tensor]:
     weights = session.weights()
     if session.data.batched or weights.shape[1] > 1:
         raise ValueError(f"{name} takes one data set, got a batch in X or sample_weight; call it for each")
+    normalised_weights(weights, session.data.design)  # refuses weights that are all zero
     return weights, (weights > 0).any(2).flatten().cpu().nonzero()[:, 0]
 
 
@@ -105,9 +106,9 @@ def _splits(session: Session, cv: Any, rows: Tensor) -> Tensor:
 
 def _score(loss: Loss, z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """(2, P): the mean loss of problems (P, C, n), and the variance of that mean."""
-    terms = loss.value(z, y).masked_fill(weight == 0, 0.0)
-    terms = terms.sum(1, keepdim=True) if loss.coupled else terms
+    terms = loss.value(z, y)
     weight = weight.expand_as(z)[:, : terms.shape[1]]
+    terms = terms.masked_fill(weight == 0, 0.0)
     mean = (terms * weight).sum(2, keepdim=True)
     return torch.stack([mean[..., 0].mean(1), ((terms - mean) * weight).square().sum(2).mean(1)])
 

@@ -97,6 +97,8 @@ class Task:
     def table(self, kind: int, units: Tensor) -> Tensor:
         """The targets, weights or offsets of `units` (...), broadcastable to (..., n)."""
         values = (self.targets, self.weights, self.offsets)[kind]
+        if kind == WEIGHT and self.loss.coupled and units.ndim == 2:  # the classes share their weights
+            units = units[:, :1]
         return values[0] if len(values) == 1 else values[self.rows[units, kind]]
 
     def logits(self, units: Tensor, columns: Tensor, w: Tensor) -> Tensor:

@@ -1,0 +1,109 @@
+"""One of two gloo ranks on loopback: `two_ranks.py CHECK RANK STORE`."""
+
+import datetime
+import os
+import sys
+
+import pytest
+import scipy.sparse
+import torch
+import torch.distributed as dist
+from truth import assert_same_fit, make_data
+
+import torchl0cd as l0
+
+check, rank, store = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+dist.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=120), 2, rank)
+WORLD = dist.group.WORLD
+
+
+def shard(X, y):
+    """Uneven shards. Rank 1 has no row of the last class."""
+    second = (torch.arange(len(X)) % 3 == 0) & (y.reshape(len(X), -1)[:, 0] != y.max())
+    mine = second if rank else ~second
+    return X[mine], y[mine], mine
+
+
+def same_everywhere(tensor):
+    both = [torch.empty_like(tensor) for _ in range(2)]
+    dist.all_gather(both, tensor.detach())
+    assert torch.equal(*both)
+
+
+def equal():
+    for loss, options in (
+        ("multinomial", {"k": 3, "class_weight": "balanced"}),
+        ("multinomial", {"k": 4, "budget": "shared"}),
+        ("multinomial", {"lam": 0.02}),
+        ("logistic", {"k": 7, "budget": "total", "workspace_mb": 0.05}),
+        ("poisson", {"lam": 0.02, "keep": [1]}),
+        ("squared", {"k": 2, "groups": torch.arange(60) // 2}),
+    ):
+        X, y = make_data(loss, n=200, p=60, outputs=3)
+        weights, (own_X, own_y, mine) = torch.rand(200), shard(X, y)
+        fit = l0.fit_linear(
+            own_X, own_y, loss=loss, sample_weight=weights[mine], process_group=WORLD, **options
+        )
+        assert_same_fit(fit, l0.fit_linear(X, y, loss=loss, sample_weight=weights, **options), 1e-5)
+        same_everywhere(fit.weight)
+
+    X, y = make_data("multinomial", n=200, p=60, dtype=torch.float32)
+    own_X, own_y, _ = shard(X, y)
+    path = l0.fit_path(
+        scipy.sparse.csr_array(own_X.numpy()), own_y, loss="multinomial", max_k=3, process_group=WORLD
+    )
+    assert_same_fit(path[3], l0.fit_path(X, y, loss="multinomial", max_k=3)[3], 1e-3)
+    alone = l0.L0LogisticHead(60, 3, k=3).fit(X, y)
+    for loader in ([(own_X, own_y)], [] if rank else [(X, y)]):
+        head = l0.L0LogisticHead(60, 3, k=3).fit(loader, process_group=WORLD)
+        torch.testing.assert_close(head.weight, alone.weight, atol=1e-3, rtol=1e-3)
+        same_everywhere(head.weight)
+
+    # Only sums travel: ten times the rows send not one number more.
+    sent, all_reduce = [], dist.all_reduce
+    dist.all_reduce = lambda tensor, *rest: (sent[-1].append(tensor.numel()), all_reduce(tensor, *rest))
+    for copies in (1, 10):
+        sent.append([])
+        l0.fit_linear(
+            own_X.double().repeat(copies, 1),
+            own_y.repeat(copies),
+            loss="multinomial",
+            k=2,
+            process_group=WORLD,
+        )
+    assert sent[0] == sent[1] != []
+
+
+def bad_input():
+    X, y = make_data("logistic")
+    for changes, message in (
+        ({"X": X.index_fill(1, torch.tensor([2]), torch.nan)}, "X must be finite"),
+        ({"y": y + 1}, "y must be labels"),
+        ({"y": y[1:]}, "y must have shape"),
+        ({"X": X[:, 1:]}, "features of X must be the same on every rank"),
+        ({"k": -1}, "k must be at least 0"),
+        ({"k": 2}, "k must be the same on every rank"),
+        ({"keep": [99]}, "keep"),
+        ({"sample_weight": -y}, "sample_weight must be non-negative"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            l0.fit_linear(
+                **{"X": X, "y": y, "k": 3, **(changes if rank else {})}, loss="logistic", process_group=WORLD
+            )
+    with pytest.raises(ValueError, match="in_features=12"):
+        l0.L0LogisticHead(12, 1, k=2).fit([(X[:, rank:], y)], process_group=WORLD)
+    assert l0.fit_linear(X, y, loss="logistic", k=3, process_group=WORLD).converged.all()
+
+
+def killed():
+    calls, all_reduce = iter(range(20)), dist.all_reduce
+    if rank:
+        dist.all_reduce = lambda *args: all_reduce(*args) if next(calls, None) is not None else os._exit(9)
+    with pytest.raises(RuntimeError, match="onnection"):
+        l0.fit_linear(*make_data("logistic"), loss="logistic", k=3, process_group=WORLD)
+
+
+torch.manual_seed(0)
+globals()[check]()
+print("done", flush=True)
+dist.destroy_process_group()

@@ -1,0 +1,123 @@
+"""The scikit-learn estimators, the summary and the plots."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from matplotlib import pyplot
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from truth import make_data
+
+from torchl0cd import L0LogisticHead, fit_linear, fit_path, plots, summarize
+from torchl0cd.estimators import L0Classifier, L0ClassifierCV, L0Regressor, L0RegressorCV, L0Selector
+
+pytestmark = pytest.mark.host
+NAMES = np.array(["ant", "bee", "cat"])
+
+
+def frame(loss, **options):
+    X, y = make_data(loss, n=200, **options)
+    return pd.DataFrame(X.numpy(), columns=[f"f{j}" for j in range(12)]), y.numpy()
+
+
+# The checks use data with fewer usable features than the default k.
+@pytest.mark.filterwarnings("ignore:.*is more than the")
+@parametrize_with_checks([L0Classifier(), L0Regressor(), L0ClassifierCV(), L0RegressorCV(), L0Selector()])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_string_labels_and_probabilities(loss):
+    X, y = frame(loss)
+    model = L0Classifier(3).fit(X, NAMES[y.astype(int)])
+    logits = fit_linear(X, y, loss=loss, k=3).predict(X)
+    expected = (logits if loss == "multinomial" else torch.cat([0 * logits, logits], 1)).softmax(1).numpy()
+    np.testing.assert_allclose(model.predict_proba(X), expected)
+    assert (model.predict(X) == NAMES[expected.argmax(1)]).all()
+    assert not hasattr(L0Classifier(loss="squared_hinge"), "predict_proba")
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared_hinge"])
+def test_class_weights_by_label(loss):
+    X, y = frame("multinomial")
+    for class_weight, factors in (({"bee": 4}, np.array([1, 4, 1])), ("balanced", 1 / np.bincount(y))):
+        weighted = L0Classifier(3, loss=loss).fit(X, y, sample_weight=factors[y])
+        model = L0Classifier(3, loss=loss, class_weight=class_weight).fit(X, NAMES[y])
+        np.testing.assert_allclose(model.coef_, weighted.coef_, atol=1e-6)
+
+
+def test_regressors():
+    X, y = frame("poisson")
+    model = L0Regressor(2, loss="poisson", keep=["f11"]).fit(X, y)
+    assert (model.coef_.shape, model.support_.sum(), model.support_[11]) == ((12,), 3, True)
+    assert model.predict(X).mean() == pytest.approx(y.mean())
+    sparse = scipy.sparse.csr_array(X.to_numpy())
+    np.testing.assert_allclose(
+        L0Regressor(2, loss="poisson", keep=[11]).fit(sparse, y).predict(sparse), model.predict(X)
+    )
+
+
+def test_cv_scores_equal_scikit_learns_own_loop():
+    X, y = frame("multinomial")
+    model = L0ClassifierCV(4, cv=3, l2=[1e-3, 1.0]).fit(X, y)
+    loop = cross_val_score(L0Classifier(1, l2=1e-3), X, y, cv=StratifiedKFold(3), scoring="neg_log_loss")
+    np.testing.assert_allclose(model.selection_.scores[0, :, 1], -loop, rtol=1e-6)
+    assert (model.l2_, model.support_.sum()) == (1e-3, 3 * model.k_)
+    assert L0RegressorCV(rule="1se", max_k=8).fit(*frame("squared")).k_ == 4
+
+
+@pytest.mark.parametrize("loss", ["squared", "multinomial"])
+def test_the_selector_keeps_the_shared_support(loss):
+    X, y = frame(loss)
+    kept = L0Selector(4).set_output(transform="pandas").fit_transform(X, y)
+    support = fit_linear(X, y, loss=loss, k=4, budget="shared").support[0].numpy()
+    pd.testing.assert_frame_equal(kept, X.loc[:, support])
+
+
+def test_a_grid_search_over_a_pipeline():
+    search = GridSearchCV(make_pipeline(L0Selector(), LogisticRegression()), {"l0selector__k": [1, 4]}, cv=3)
+    assert search.fit(*frame("logistic")).best_params_ == {"l0selector__k": 4}
+
+
+def test_a_failed_fit_leaves_the_estimator_as_it_was():
+    X, y = frame("logistic")
+    model = L0Classifier(2).fit(X, y)
+    expected = model.predict(X)
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(np.full((200, 3), np.nan), y)
+    assert (model.predict(X) == expected).all()
+
+
+def test_the_summary_names_features_largest_first():
+    head = L0LogisticHead(3, 2)
+    weight = torch.tensor([[0.5, 0, -2], [0, 0, 0]])
+    head.load_state_dict({**head.state_dict(), "weight": weight, "support": weight != 0})
+    for model in (head, head.compact()):
+        assert summarize(model, "abc", ["yes", "no"]) == "yes: c (-2), a (+0.5)\nno:  no features"
+    X, y = frame("logistic")
+    assert summarize(L0Classifier(1).fit(X, NAMES[y.astype(int)])).startswith("bee: f")
+
+
+def test_plots_draw_the_models_numbers():
+    X, y = frame("multinomial")
+    model = L0ClassifierCV(5, cv=3).fit(X, NAMES[y])
+    curve, chosen = plots.plot_scores(model).lines
+    np.testing.assert_allclose(curve.get_ydata(), model.selection_.scores[0].mean(0))
+    assert list(chosen.get_xdata()) == [model.k_]
+
+    first = plots.plot_path(model, output=1).lines[0]
+    np.testing.assert_allclose(
+        first.get_ydata(), model.selection_.path.weight[:, 1, int(first.get_label()[1:])]
+    )
+    assert plots.plot_path(fit_path(X, y, loss="multinomial", max_k=3, over="lam")).get_xscale() == "log"
+
+    ax = plots.plot_support(model)
+    columns = [int(label.get_text()[1:]) for label in ax.get_xticklabels()]
+    np.testing.assert_allclose(ax.images[0].get_array().filled(0), model.coef_[:, columns])
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(NAMES)
+    pyplot.close("all")

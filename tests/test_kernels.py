@@ -1,0 +1,114 @@
+"""Each compiled kernel against its plain torch version, at awkward sizes."""
+
+import itertools
+import threading
+
+import numpy as np
+import pytest
+import torch
+
+from torchl0cd import _codes as codes
+from torchl0cd._kernels import cpu, numba_math, numba_sums, torch_sums, torch_sweep
+from torchl0cd._kernels.backend import select_backend
+from torchl0cd._kernels.sweep import Sweep
+from torchl0cd._losses import LOSSES, make_loss
+
+DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+
+
+def close(ours, reference, dtype):
+    tol = 2e-5 if dtype == torch.float32 else 1e-12
+    torch.testing.assert_close(ours, reference, rtol=tol, atol=tol * max(1, float(reference.abs().max())))
+
+
+@cpu.kernel
+def compiled_terms(code, parameter, z, y, weight, r, h):
+    return numba_math.loss_terms(code, parameter, z, y, weight, r, h)
+
+
+@pytest.mark.host
+@DTYPES
+@pytest.mark.parametrize("name", [name for name, loss in LOSSES.items() if loss.code is not None])
+def test_losses_against_autograd_and_their_compiled_form(name, dtype):
+    loss = make_loss(name, 1.5)
+    z = torch.linspace(-30, 12, 1001, dtype=torch.float64).to(dtype).double().requires_grad_()
+    y = (torch.arange(1001) % (2 if loss.targets == "binary" else 5)).double()
+    (slope,) = torch.autograd.grad(loss.value(z, y).sum(), z, create_graph=True)
+    (bend,) = torch.autograd.grad(slope.sum(), z)
+    r, h = loss.derivatives(z.detach(), y)
+    torch.testing.assert_close(r, slope)
+    torch.testing.assert_close(h * (bend != 0), bend)  # Huber's tails are given some curvature
+
+    arrays = [part.detach().to(dtype).numpy().copy() for part in (z, y, torch.ones_like(y), r, h)]
+    arrays[3][:] = arrays[4][:] = np.nan
+    tol = 1e-5 if dtype == torch.float32 else 1e-12
+    assert compiled_terms(loss.code, loss.parameter, *arrays) == pytest.approx(
+        loss.value(z, y).sum().item(), rel=tol
+    )
+    np.testing.assert_allclose(arrays[3], r, rtol=tol, atol=tol * (name != "logistic"))
+    np.testing.assert_allclose(arrays[4], h, rtol=tol)
+
+
+@pytest.mark.host
+@DTYPES
+@pytest.mark.parametrize(
+    ("sets", "n", "p", "units"), [(1, 1, 1, 1), (1, 1027, 37, 70), (3, 130, 9, 6), (1, 35, 4099, 2)]
+)
+def test_sums_over_rows(sets, n, p, units, dtype):
+    X, source = torch.randn(sets, n, p, dtype=dtype) + 3, torch.arange(units) * sets // units
+    center, gain = X.mean(1), torch.rand(sets, p, dtype=dtype) + 0.5
+    kept = torch.rand(units, n) < 0.7
+    r, h = torch.randn(units, n, dtype=dtype) * kept, torch.rand(units, n, dtype=dtype) * kept
+    ids, blocks = torch.randint(sets * p, (5,)), [torch.zeros(6, n + 2, dtype=dtype) for _ in range(2)]
+    for sums, block in zip((numba_sums, torch_sums), blocks):
+        sums.gather(X, center, gain, ids, block, torch.tensor([5, 0, 3, 1, 2]), 2)
+    close(*blocks, dtype)
+    block, index = torch.randn(9, n, dtype=dtype), torch.randint(-1, 9, (units, 7))
+    for name, *arguments in (
+        ("moments", X, center.double(), h, source),
+        ("screen", X, center, gain, source, r, h),
+        ("screen", X, center, gain, source, r, None),
+        ("margins", block, index, torch.randn(units, 7, dtype=torch.float64)),
+        ("dots", block, index, r),
+        *(("gram", block, index, r, h, head) for head in (0, 3, 7)),
+    ):
+        close(getattr(numba_sums, name)(*arguments), getattr(torch_sums, name)(*arguments), dtype)
+
+
+@DTYPES
+@pytest.mark.parametrize(("batch", "p", "n"), [(1, 1, 1), (3, 5, 257), (2, 9, 1031)])
+def test_the_devices_sweep(batch, p, n, dtype, device):
+    columns, x = torch.randn(batch, p, n, dtype=dtype), torch.randn(batch, p, dtype=dtype)
+    y, order = (columns[:, 0] + torch.randn(batch, n) > 0).to(dtype), torch.randint(p, (2 * p,))
+    for code, model in itertools.product((codes.SQUARED, codes.LOGISTIC), ("plain", "exact", "nonnegative")):
+        curvature, starts = (
+            (torch.rand_like(x) + 3) * (0.01 if model == "exact" else 1),
+            1 - torch.arange(2 * p) % 2,
+        )
+        flags = (model == "exact", model == "nonnegative")
+        job = Sweep(columns, y, curvature, 0.1 * torch.rand_like(x), order, starts, code, 1 / n, 0.1, *flags)
+        results = [(x.clone(), (x[:, None] @ columns)[:, 0].clone()) for _ in range(2)]
+        select_backend("auto", device).sweep(job, *results[0])
+        torch_sweep.sweep(job, *results[1])
+        for ours, reference in zip(*results):
+            close(ours, reference, dtype)
+
+
+@pytest.mark.parametrize("team", ["openmp", "pool"])
+def test_work_is_spread_once_over_threads_and_errors_come_back(team, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    if team == "pool":
+        monkeypatch.setattr(cpu, "_openmp_team", lambda: None)
+    both, seen = threading.Barrier(2, timeout=30), []
+
+    def run(start, stop):
+        both.wait()
+        seen.extend(range(start, stop))
+
+    def interrupt(start, stop):
+        raise KeyboardInterrupt
+
+    cpu.spread(run, 11, 1e9, pieces=1)
+    assert sorted(seen) == list(range(11))
+    with pytest.raises(KeyboardInterrupt):
+        cpu.spread(interrupt, 11, 1e9)
