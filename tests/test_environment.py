@@ -1,6 +1,7 @@
 """Threads, forks, read-only installs, and the state of the process."""
 
 import ast
+import functools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.host
 
 
 def test_fits_from_several_threads(request):
-    request.addfinalizer(lambda threads=torch.get_num_threads(): torch.set_num_threads(threads))
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(2)
     jobs = [(loss, *make_data(loss, n=3000, p=200, outputs=4)) for loss in ("logistic", "multinomial") * 3]
 

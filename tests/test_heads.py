@@ -114,7 +114,7 @@ def test_a_failed_fit_changes_nothing(head, data, failure, stage, tmp_path, monk
     ("call", "message"),
     [
         (lambda head, X, y: head.fit(X[:, :5], y), "in_features=30"),
-        (lambda head, X, y: head.fit(X, y + 1), "a label below the 3 classes, got 3"),
+        (lambda head, X, y: head.fit(X, y + 1), "from 0 to 2, got 3"),
         (lambda head, X, y: head.fit(X, torch.zeros(200, 2)), "3 values per row"),
         (lambda head, X, y: head.fit(X), "y is missing"),
         (lambda head, X, y: head.fit([]), "no rows"),

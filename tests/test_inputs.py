@@ -284,7 +284,7 @@ BAD = {
     "l2": (lambda X, y: (X, y, {"l2": -1}), "l2 must be finite and non-negative, got -1"),
     "weight": (
         lambda X, y: (X, y, {"sample_weight": spoiled(y, -1)}),
-        "sample_weight must be non-negative, got -1",
+        "sample_weight must be finite and non-negative, got -1",
     ),
     "zero weights": (lambda X, y: (X, y, {"sample_weight": 0 * y}), "sample_weight .*zero"),
     "weight rows": (lambda X, y: (X, y, {"sample_weight": y[1:]}), "sample_weight .*199"),
@@ -293,7 +293,7 @@ BAD = {
     "strings": (lambda X, y: (X, ["a"] * 200, {}), "y must be an array of numbers"),
     "budget": (lambda X, y: (X, y, {"budget": "all"}), "budget='all' is not known; choose one of"),
     "effort": (lambda X, y: (X, y, {"effort": 4}), "effort must be from 0 to 3, got 4"),
-    "keep": (lambda X, y: (X, y, {"keep": [12]}), "keep must be from 0 to 11, got 12"),
+    "keep": (lambda X, y: (X, y, {"keep": [12]}), "keep must be a whole number from 0 to 11, got 12"),
     "groups": (lambda X, y: (X, y, {"groups": [0, 1]}), r"groups has shape \(2,\)"),
     "class_weight": (lambda X, y: (X, y, {"class_weight": {3: 1.0}}), r"class_weight names the labels \[3\]"),
     "option": (lambda X, y: (X, y, {"alpha": 1}), "alpha"),
@@ -331,9 +331,9 @@ def test_one_of_k_and_lam(entry, data, size, message):
 @pytest.mark.parametrize(
     ("loss", "y", "options", "message"),
     [
-        ("poisson", [1, -1, 2], {}, "y must be non-negative"),
+        ("poisson", [1, -1, 2], {}, "y must be finite and non-negative"),
         ("multinomial", [0, 1, 2.5], {}, "class indices"),
-        ("multinomial", [0, 1, 3], {"n_classes": 3}, "a label below the 3 classes, got 3"),
+        ("multinomial", [0, 1, 3], {"n_classes": 3}, "from 0 to 2, got 3"),
         ("squared", [0, 1, 2], {"class_weight": "balanced"}, "class_weight does not apply to loss='squared'"),
         ("hinge", [0, 1, 1], {}, "loss='hinge' is not known"),
     ],

@@ -35,13 +35,15 @@ def test_a_spill_file_is_gone_after_a_failure(tmp_path):
 
 
 PEAK = """
-import resource, torch, torchl0cd
+import re, torch, torchl0cd
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 X, y = torch.empty({n}, {p}, dtype=torch.{dtype}).normal_(), torch.empty({n}, {outputs}).bernoulli_()
 options = dict(loss="logistic", k=2, effort=0, workspace_mb=8)
 torchl0cd.fit_linear(X[:200, :99], y[:200, :2], **options)
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = peak()
 torchl0cd.fit_linear(X, y, **options)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
+print((peak() - before) / 1024)
 """
 
 

@@ -41,9 +41,9 @@ class Loss:
         """The first derivative, and the curvature that Newton steps use."""
         raise NotImplementedError
 
-    def minimum(self, y: Tensor) -> Tensor | None:
-        """What `value` leaves out, or None if that is zero."""
-        return None
+    def minimum(self, y: Tensor) -> Tensor:
+        """What `value` leaves out."""
+        return torch.zeros_like(y)
 
     def link(self, mean: Tensor) -> Tensor:
         """A good constant logit for targets with this mean."""

@@ -84,7 +84,7 @@ def bad_input():
         ({"k": -1}, "k must be at least 0"),
         ({"k": 2}, "k must be the same on every rank"),
         ({"keep": [99]}, "keep"),
-        ({"sample_weight": -y}, "sample_weight must be non-negative"),
+        ({"sample_weight": -y}, "sample_weight must be finite and non-negative"),
     ):
         with pytest.raises(ValueError, match=message):
             l0.fit_linear(
@@ -106,4 +106,4 @@ def killed():
 torch.manual_seed(0)
 globals()[check]()
 print("done", flush=True)
-dist.destroy_process_group()
+os._exit(0)  # gloo can abort while it tears down a group whose peer has gone

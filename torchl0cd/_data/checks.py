@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .._runtime import default_workspace, spans
 
 
 def _unwrapped(value: Any) -> Any:
@@ -89,15 +91,37 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return tensor
 
 
-def require(name: str, values: Tensor, good: Tensor, rule: str, remedy: str) -> None:
-    """Raise for the first entry of `values` that is not `good`."""
-    if not good.all():
-        where = (~good).nonzero()[0].tolist()
-        raise ValueError(f"{name} must be {rule}, got {values[tuple(where)].item()} at {where}; {remedy}")
+def first_failure(values: Tensor, test: Callable[[Tensor], Tensor]) -> list[int] | None:
+    """Where `test` first fails. It sees a few rows at a time, so a large input is never copied."""
+    rows, size = torch.atleast_1d(values), default_workspace(values.device) // 256
+    for run in spans(len(rows), size // max(1, rows.shape[1:].numel())):
+        if not (good := test(rows[run])).all():
+            first, *rest = (~good).nonzero()[0].tolist()
+            return [run.start + first, *rest][: values.ndim]
+    return None
 
 
-def require_finite(name: str, values: Tensor) -> None:
-    require(name, values, values.isfinite(), "finite (no NaN or inf)", "remove or replace such values")
+def require(name: str, values: Tensor, test: Callable[[Tensor], Tensor], rule: str, remedy: str) -> None:
+    if (where := first_failure(values, test)) is not None:
+        place = f" at {where}" if where else ""
+        raise ValueError(f"{name} must be {rule}, got {values[tuple(where)].item()}{place}; {remedy}")
+
+
+def require_finite(name: str, values: Tensor, dtype: torch.dtype | None = None) -> None:
+    """With `dtype`, the values must also fit in that type."""
+    rule, remedy = "finite (no NaN or inf)", "remove or replace such values"
+    require(name, values, lambda part: part.to(dtype or part.dtype).isfinite(), rule, remedy)
+
+
+def require_non_negative(name: str, values: Tensor, remedy: str) -> None:
+    require(name, values, lambda part: part.isfinite() & (part >= 0), "finite and non-negative", remedy)
+
+
+def require_index(name: str, values: Tensor, count: int, remedy: str) -> None:
+    def test(part: Tensor) -> Tensor:
+        return (part >= 0) & (part < count) & (part == part.long())
+
+    require(name, values, test, f"a whole number from 0 to {count - 1}", remedy)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

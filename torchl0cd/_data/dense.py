@@ -49,11 +49,12 @@ class DenseDesign(Design):
         for run in spans(X.shape[1], step):
             yield run, X[:, run].to(self.dtype, memory_format=torch.contiguous_format)
 
-    def _reference_row(self, weights: Tensor, source: Tensor) -> Tensor:
+    def _reference_row(self) -> Tensor:
+        """A median of a few rows, since one row alone may be a wild one that has no weight."""
         if self.rows == 0:
-            return weights.new_zeros((self.sets, self.features))
-        heaviest = weights.view(self.sets, -1, self.rows).sum(1).argmax(1)
-        return self._X[torch.arange(self.sets, device=self.device), heaviest].to(self.dtype)
+            return torch.zeros((self.sets, self.features), dtype=self.dtype, device=self.device)
+        a, b, c = (self._X[:, row].to(self.dtype) for row in (0, self.rows // 2, -1))
+        return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))
 
     def _moments(self, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
         parts = (self.backend.sums.moments(X, shift, weights[:, run], source) for run, X in self._pieces())
@@ -79,7 +80,4 @@ class DenseDesign(Design):
             self.backend.sums.gather(X, self.center, self.gain, ids, out, slots, run.start or 0)
 
     def require_finite(self) -> None:
-        for run in spans(self.rows, self.workspace // (16 * self.sets * self.features)):
-            piece = self._X[:, run].to(self.dtype)
-            name = "X" if run.start == 0 else f"X (counting rows from {run.start})"
-            require_finite(name, piece[0] if self.sets == 1 else piece)
+        require_finite("X", self._X[0] if self.sets == 1 else self._X, self.dtype)

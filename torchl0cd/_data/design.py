@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -49,7 +49,15 @@ class Design:
         self.center = self.gain = self._cache = self._slots = self._owners = torch.empty(0)
         self._used = 0
 
-    def _reference_row(self, weights: Tensor, source: Tensor) -> Tensor:
+    @property
+    def dense_bytes(self) -> int:
+        return self.sets * self.planned_rows * self.features * self.dtype.itemsize
+
+    def row_runs(self, count: int) -> Iterator[slice]:
+        """Runs of `count` vectors over the rows, a few of which fit in the workspace."""
+        return spans(count, self.workspace // (64 * max(1, self.planned_rows)))
+
+    def _reference_row(self) -> Tensor:
         """(sets, features): values near the data, subtracted before squares are summed."""
         raise NotImplementedError
 
@@ -66,17 +74,18 @@ class Design:
     def require_finite(self) -> None:
         raise NotImplementedError
 
-    def normalise(self, weights: Tensor, source: Tensor, centred: bool) -> Profile:
-        """Set `center` and `gain` in one pass. Each row of `weights` sums to 1; sets have equally many."""
-        ranks = self.ranks
-        shift = self._reference_row(weights, source).to(self.wide)
+    def normalise(self, weights: Iterable[tuple[slice, Tensor]], count: int, centred: bool) -> Profile:
+        """Set `center` and `gain`, from runs of the `count` rows of weights. The sets have equally many."""
+        ranks, parts, totals = self.ranks, [], []
+        source = torch.arange(count, device=self.device) // (count // self.sets)
+        shift = self._reference_row().to(self.wide)
         if not ranks.alone:
-            shards = ranks.collect(self.rows)
-            self.planned_rows = max(shards)
-            shift = ranks.sum(shift * (self.rows / sum(shards)))
-        sums = self._moments(shift, weights, source)
-        total = ranks.sum(weights.sum(1, keepdim=True, dtype=self.wide))  # 1 up to rounding
-        offset, square = ranks.sum(sums[:2]) / total
+            shift = ranks.sum(shift * (self.rows / sum(ranks.collect(self.rows))))
+        for run, part in weights:
+            parts.append(self._moments(shift, part, source[run]))
+            totals.append(part.sum(1, keepdim=True, dtype=self.wide))  # 1 up to rounding
+        sums = torch.cat(parts, 1)
+        offset, square = ranks.sum(sums[:2]) / ranks.sum(torch.cat(totals))
         if not square.sum().isfinite():
             with ranks.together():
                 self.require_finite()
@@ -97,8 +106,8 @@ class Design:
         self._open_cache()
         gain = gain[:, None].to(self.wide)
         extent = (extent + (shift - center).abs()[:, None]) * gain
-        parts = (mean * gain, variance * gain * gain, extent, usable)
-        return Profile(*(part.view(-1, self.features) for part in parts))
+        fields = (mean * gain, variance * gain * gain, extent, usable)
+        return Profile(*(field.view(-1, self.features) for field in fields))
 
     def screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
         """For every feature, the sum of r x, and given `h` those of h x and h x^2: (1 or 3, units, p)."""

@@ -14,7 +14,15 @@ from torch import Tensor
 from .._kernels.backend import select_backend
 from .._losses import Loss
 from .._runtime import MIB, default_workspace, device_of, require_memory
-from .checks import as_tensor, real_number, require, require_finite
+from .checks import (
+    as_tensor,
+    first_failure,
+    real_number,
+    require,
+    require_finite,
+    require_index,
+    require_non_negative,
+)
 from .dense import DenseDesign
 from .design import Design
 from .ranks import Ranks
@@ -24,7 +32,7 @@ from .sparse import SparseDesign
 @dataclass(frozen=True)
 class Dataset:
     design: Design
-    targets: Tensor  # (sets, outputs or classes, rows)
+    targets: Tensor  # (sets, outputs or classes, rows), in the caller's type and memory
     weights: Tensor  # (1 or sets, 1 or columns of sample_weight, rows), not normalised
     batched: bool  # X had a leading batch dimension
 
@@ -74,27 +82,42 @@ def _by_row(name: str, values: Tensor, design: Design, batched: bool) -> Tensor:
     return (values if batched else values[None]).mT
 
 
-def checked_targets(name: str, y: Tensor, loss: Loss, dtype: torch.dtype) -> Tensor:
-    """`y` in `dtype`, if its values suit the loss. Labels -1/+1 become 0/1."""
-    if is_sparse(y):
-        raise TypeError(f"{name} must be dense, got layout {y.layout}; pass {name}.to_dense()")
-    y = y.to(dtype)
-    require_finite(name, y)
+def _comparable(name: str, value: Any, device: torch.device) -> Tensor:
+    """A dense tensor of a type that torch can compare and index, which its wide unsigned types are not."""
+    values = as_tensor(name, value, device)
+    if is_sparse(values):
+        raise TypeError(f"{name} must be dense, got layout {values.layout}; pass {name}.to_dense()")
+    return values.long() if not values.dtype.is_signed and values.element_size() > 1 else values
+
+
+def checked_targets(name: str, y: Any, loss: Loss, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`y` as it is, if its values suit the loss. Binary labels are 0/1 or -1/+1: `y > 0` reads both."""
+    y = _comparable(name, y, device)
+    if y.dtype == torch.bool:
+        return y
+    require_finite(name, y, dtype)
     if loss.targets == "count":
-        require(name, y, y >= 0, f"non-negative for loss={loss.name!r}", "pass counts or rates")
-    elif loss.targets != "real" and bool((y.abs() == 1).all()):
-        y = (y > 0).to(dtype)
+        require_non_negative(name, y, f"loss={loss.name!r} takes counts or rates")
+    elif loss.targets == "real" or first_failure(y, lambda part: part.abs() == 1) is None:
+        pass
     elif loss.targets == "binary":
         rule = f"labels 0/1, -1/+1 or bool for the {loss.name} loss"
-        require(name, y, (y == 0) | (y == 1), rule, "recode it, or use loss='multinomial' for classes")
-    elif loss.targets == "class":
+        remedy = "recode it, or use loss='multinomial' for classes"
+        require(name, y, lambda part: (part == 0) | (part == 1), rule, remedy)
+    else:
         rule = "class indices from 0 for the multinomial loss"
-        require(name, y, (y >= 0) & (y == y.round()), rule, "recode the labels as 0, 1, 2, ...")
+        require(
+            name, y, lambda part: (part >= 0) & (part == part.long()), rule, "number the classes 0, 1, 2, ..."
+        )
     return y
 
 
-def _checked_labels(y: Any, loss: Loss, design: Design, batched: bool) -> Tensor:
-    y = checked_targets("y", as_tensor("y", y, design.device), loss, design.dtype)
+def _checked_labels(y: Any, loss: Loss, classes: int | None, design: Design, batched: bool) -> Tensor:
+    y = checked_targets("y", y, loss, design.dtype, design.device)
+    if loss.coupled:
+        y = y.long().clamp(min=0)
+        if classes is not None:
+            require_index("y", y, classes, f"there are {classes} classes, so recode it or declare more")
     y = _by_row("y", y, design, batched)
     if loss.coupled and y.shape[1] > 1:
         raise ValueError(
@@ -107,11 +130,10 @@ def _checked_labels(y: Any, loss: Loss, design: Design, batched: bool) -> Tensor
 def _checked_weights(sample_weight: Any, design: Design, batched: bool) -> Tensor:
     if sample_weight is None:
         return torch.ones((1, 1, design.rows), dtype=design.dtype, device=design.device)
-    weights = as_tensor("sample_weight", sample_weight, design.device).to(design.wide)
+    weights = _comparable("sample_weight", sample_weight, design.device)
     shared = batched and weights.shape[: 2 if weights.ndim > 1 else 1] != (design.sets, design.rows)
     shaped = _by_row("sample_weight", weights, design, batched and not (shared and weights.ndim < 3))
-    require_finite("sample_weight", weights)
-    require("sample_weight", weights, weights >= 0, "non-negative", "use 0 to leave a row out")
+    require_non_negative("sample_weight", weights, "use 0 to leave a row out")
     return shaped
 
 
@@ -129,8 +151,13 @@ def _class_weights(class_weight: Any, loss: Loss, classes: int, design: Design) 
     values = as_tensor("class_weight", class_weight).to(design.device, design.wide)
     if values.shape != (classes,):
         raise ValueError(f"class_weight has shape {tuple(values.shape)}; pass {classes} weights, one a class")
-    require("class_weight", values, values.isfinite() & (values >= 0), "finite and non-negative", "fix it")
+    require_non_negative("class_weight", values, "use 0 to leave a class out")
     return values
+
+
+def class_indices(one_hot: Tensor) -> Tensor:
+    """(sets, 1, rows) from (sets, classes, rows)."""
+    return one_hot.to(torch.uint8).argmax(1, keepdim=True)
 
 
 def weigh_classes(data: Dataset, class_weight: Any, loss: Loss) -> Dataset:
@@ -140,7 +167,7 @@ def weigh_classes(data: Dataset, class_weight: Any, loss: Loss) -> Dataset:
     if loss.targets not in ("binary", "class"):
         raise ValueError(f"class_weight does not apply to loss={loss.name!r}; use sample_weight")
     design, targets, weights = data.design, data.targets, data.weights.to(data.design.wide)
-    labels = targets.argmax(1, keepdim=True) if loss.coupled else targets.long()
+    labels = class_indices(targets) if loss.coupled else (targets > 0).long()
     classes = targets.shape[1] if loss.coupled else 2
     labels, weights = torch.broadcast_tensors(labels, weights)
     if isinstance(class_weight, str) and class_weight == "balanced":
@@ -159,16 +186,13 @@ def open_dataset(
     """Check everything but the values of X, which `Design.normalise` checks in its own pass."""
     with ranks.together():
         design, batched = open_design(X, backend, ranks, workspace_mb)
-        labels = _checked_labels(y, loss, design, batched)
+        labels = _checked_labels(y, loss, classes, design, batched)
         weights = _checked_weights(sample_weight, design, batched)
         outputs, columns = labels.shape[1], weights.shape[1]
         if outputs > 1 and columns not in (1, outputs):
             raise ValueError(
                 f"sample_weight has {columns} columns but y has {outputs}; pass one column, or one per output"
             )
-        if loss.coupled and classes is not None:
-            require("y", labels[:, 0].squeeze(0), (labels < classes)[:, 0].squeeze(0),
-                    f"a label below the {classes} classes", "recode it or declare more classes")  # fmt: skip
     ranks.require_same(
         {
             "the number of data sets and features of X": (design.sets, design.features),
@@ -178,10 +202,11 @@ def open_dataset(
             "the shape of sample_weight": tuple(weights.shape[:2]),
         }
     )
+    design.planned_rows = max(ranks.collect(design.rows))
     if loss.coupled:
         classes = classes or max(2, *ranks.collect(int(labels.max()) + 1 if design.rows else 0))
         size = design.sets * classes * (design.rows + design.features) * 8 * design.dtype.itemsize
         with ranks.together():
             require_memory(size, design.device, f"y with {classes:,} classes", "number the labels from 0")
         labels = labels == torch.arange(classes, device=design.device)[:, None]
-    return Dataset(design, labels.to(design.dtype).contiguous(), weights, batched)
+    return Dataset(design, labels, weights, batched)

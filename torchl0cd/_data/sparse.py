@@ -46,8 +46,8 @@ class SparseDesign(Design):
         table = left.T.to(self.wide, memory_format=torch.contiguous_format).contiguous()
         return F.embedding_bag(self._row, table, self._starts[:-1], mode="sum", per_sample_weights=values).T
 
-    def _reference_row(self, weights: Tensor, source: Tensor) -> Tensor:
-        return weights.new_zeros((1, self.features))
+    def _reference_row(self) -> Tensor:
+        return self._values.new_zeros((1, self.features))
 
     def _moments(self, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
         column = torch.repeat_interleave(self._starts.diff(), output_size=len(self._row))

@@ -69,9 +69,9 @@ def rank(
     real, p = sums.dtype.type, sums.shape[2]
     score, keys = np.empty(p, sums.dtype), np.empty(out.shape[1])
     for u in range(lo, hi):
-        extra, slopes, top = damping[rows[u, 1]], sums[0, u], real(0 if nonnegative else np.inf)
+        extra, slopes, top = damping[rows[u, 3]], sums[0, u], real(0 if nonnegative else np.inf)
         if len(sums) == 1:
-            bend = bends[rows[u, 1]]
+            bend = bends[rows[u, 3]]
             for j in range(p):
                 score[j] = -(min(slopes[j], top) ** 2) / (bend[j] + extra[j])
         else:
@@ -152,7 +152,7 @@ def exchange(
         ridge, live, w = np.empty(size + width), index[u].copy(), ws[u].copy()
         for a in range(size + width):
             held = a < size and w[a] <= bound[a]
-            ridge[a], live[a] = 1.0 if held else ridges[rows[u, 1], columns[u, a]], -1 if held else live[a]
+            ridge[a], live[a] = 1.0 if held else ridges[rows[u, 3], columns[u, a]], -1 if held else live[a]
         sums = np.zeros((size + 2, size + width))
         unit_gram(block, live, terms[0, u], terms[1, u], sums)
         model = _model(sums, ridge, w, jitter)
@@ -183,10 +183,10 @@ def exchange(
             trial, picks, penalty = np.empty(size), index[u, :size].copy(), np.empty(size)
             for a in range(size):
                 trial[a] = w[a] - model[1][j, a] * entering - model[0][place, a] * pull
-                penalty[a] = ridges[rows[u, 1], columns[u, a]]
+                penalty[a] = ridges[rows[u, 3], columns[u, a]]
             trial[place], picks[place], penalty[place] = entering, index[u, size + j], ridge[size + j]
             value, _ = refit_padded(
-                block, picks, data, penalty, bound, trial, best, (tol, floor[u], noise, jitter)
+                block, picks, data, penalty, bound, trial, best, (np.inf if exact else tol, floor[u], noise, jitter)
             )
             if value < best:
                 best, winner, values[u] = value, moves[t], value

@@ -82,6 +82,8 @@ def _solve(
     g, step, trial, trial_g = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     held, lower = np.zeros(size, np.bool_), np.empty((size, size))
     value = _evaluate(block, index, data, ridge, w, g, h, scratch)
+    if tol == np.inf:  # `w` is known to be the optimum
+        return value, True
     previous = np.inf
     for iteration in range(codes.NEWTON_STEPS):
         stale, gain = iteration == 0, np.inf
@@ -158,19 +160,18 @@ def _newton(
 
 def newton(
     block: Tensor, index: Tensor, ridge: Tensor, bound: Tensor, start: Tensor, valid: Tensor,
-    tables: tuple[Tensor, Tensor, Tensor], rows: Tensor, floor: Tensor, bar: Tensor,
+    tables: tuple[Tensor, ...], floor: Tensor, bar: Tensor,
     loss: tuple[int, float], limits: tuple[float, float, float],
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """Refit every `valid` trial support. Returns weights, values and whether each converged.
 
-    `index`, `ridge` and `start` are (units, trials, K). `rows` (units, 3) picks each unit's row from the
-    `tables` of targets, sample weights and offsets. A trial that cannot beat `bar`, or an earlier trial of
-    its unit, is abandoned with the value inf.
+    `index`, `ridge` and `start` are (units, trials, K). `tables` are those of `Task.tables`. A trial that
+    cannot beat `bar`, or an earlier trial of its unit, is abandoned with the value inf.
     """
     w = start.clone(memory_format=torch.contiguous_format)
     value = zeros(*valid.shape).masked_fill_(~valid, torch.inf)
     solved = torch.zeros(valid.shape, dtype=torch.bool, device="cpu")
-    args = arrays(block, index, ridge, bound, w, *tables, rows, floor, bar, value, solved)
+    args = arrays(block, index, ridge, bound, w, *tables, floor, bar, value, solved)
     work = index.numel() * block.shape[1] * (20 + index.shape[2])
     spread(lambda lo, hi: _newton(*args, *loss, *limits, lo, hi), len(index), work, pieces=8)
     return w, value, solved

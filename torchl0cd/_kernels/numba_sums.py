@@ -58,7 +58,7 @@ def moments(X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor
 def _screen_rows(
     x: Array, rows: Array, count: int, r: Array, h: Array, gain: Array, base: Array, lo: int, out: Array
 ) -> None:
-    """Add `rows[:count]` to `out` (1 or 3, width), four rows for each trip through the sums."""
+    """Add `rows[:count]` to `out` (3, width), four rows for each trip through the sums."""
     zero, first = x.dtype.type(0), ix(lo)
     for at in range(0, count, 4):
         left = count - at
@@ -66,13 +66,6 @@ def _screen_rows(
         i2, i3 = ix(rows[at + min(2, left - 1)]), ix(rows[at + min(3, left - 1)])
         r0, r1 = r[i0], r[i1] if left > 1 else zero
         r2, r3 = r[i2] if left > 2 else zero, r[i3] if left > 3 else zero
-        if len(out) == 1:
-            total = r0 + r1 + r2 + r3
-            for j in range(ix(len(gain))):
-                c = first + j
-                raw = r0 * x[i0, c] + r1 * x[i1, c] + r2 * x[i2, c] + r3 * x[i3, c]
-                out[0, j] += raw * gain[j] + total * base[j]
-            continue
         h0, h1 = h[i0], h[i1] if left > 1 else zero
         h2, h3 = h[i2] if left > 2 else zero, h[i3] if left > 3 else zero
         for j in range(ix(len(gain))):
@@ -83,6 +76,34 @@ def _screen_rows(
             out[0, j] += r0 * x0 + r1 * x1 + r2 * x2 + r3 * x3
             out[1, j] += m0 + m1 + m2 + m3
             out[2, j] += m0 * x0 + m1 * x1 + m2 * x2 + m3 * x3
+
+
+@helper
+def _slope_rows(x: Array, top: int, bottom: int, r: Array, lo: int, out: Array) -> None:
+    """Add r[:, top:bottom] @ x[top:bottom, lo:] to `out` (units, 1, width), four rows by four units at a time."""
+    first, tiled, even = ix(lo), len(r) - len(r) % 4, bottom - (bottom - top) % 4
+    for i in range(ix(top), ix(even), ix(4)):
+        i1, i2, i3 = ix(i + 1), ix(i + 2), ix(i + 3)
+        for u in range(0, tiled, 4):
+            a0, a1, a2, a3 = r[u, i], r[u, i1], r[u, i2], r[u, i3]
+            b0, b1, b2, b3 = r[u + 1, i], r[u + 1, i1], r[u + 1, i2], r[u + 1, i3]
+            c0, c1, c2, c3 = r[u + 2, i], r[u + 2, i1], r[u + 2, i2], r[u + 2, i3]
+            d0, d1, d2, d3 = r[u + 3, i], r[u + 3, i1], r[u + 3, i2], r[u + 3, i3]
+            for j in range(ix(out.shape[2])):
+                x0, x1, x2, x3 = x[i, first + j], x[i1, first + j], x[i2, first + j], x[i3, first + j]
+                out[ix(u), 0, j] += a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3
+                out[ix(u + 1), 0, j] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
+                out[ix(u + 2), 0, j] += c0 * x0 + c1 * x1 + c2 * x2 + c3 * x3
+                out[ix(u + 3), 0, j] += d0 * x0 + d1 * x1 + d2 * x2 + d3 * x3
+        for u in range(tiled, len(r)):
+            a0, a1, a2, a3 = r[u, i], r[u, i1], r[u, i2], r[u, i3]
+            for j in range(ix(out.shape[2])):
+                x0, x1, x2, x3 = x[i, first + j], x[i1, first + j], x[i2, first + j], x[i3, first + j]
+                out[ix(u), 0, j] += a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3
+    for row in range(even, bottom):
+        for u in range(len(r)):
+            for j in range(ix(out.shape[2])):
+                out[ix(u), 0, j] += r[u, row] * x[ix(row), first + j]
 
 
 @kernel
@@ -104,16 +125,25 @@ def _screen(
             height = _TILE_ENTRIES // width
             rows = np.empty(height, np.int64)
             for top in range(0, n, height):
+                bottom = min(top + height, n)
+                if kinds == 1:
+                    for u in range(first, end, 4):
+                        _slope_rows(X[own], top, bottom, r[u : min(u + 4, end)], left, sums[u - first :])
+                    continue
                 for u in range(first, end):
                     count = 0
-                    for i in range(top, min(top + height, n)):  # rows that add nothing are not read
+                    for i in range(top, bottom):  # rows that add nothing are not read
                         rows[count] = i
                         count += (r[u, i] != 0) | (h[u, i] != 0)
                     _screen_rows(X[own], rows, count, r[u], h[u], scale, base, left, sums[u - first])
             for u in range(first, end):
+                total = 0.0
+                for i in range(n if kinds == 1 else 0):
+                    total += r[u, i]
                 for kind in range(kinds):
                     for j in range(ix(width)):
-                        out[kind, u, ix(left) + j] = sums[u - first, kind, j]
+                        value = sums[u - first, kind, j]
+                        out[kind, u, ix(left) + j] = value * scale[j] + total * base[j] if kinds == 1 else value
         first = end
 
 

@@ -6,7 +6,6 @@ floats would be rounded to float32, so every real constant arrives in a tensor.
 
 # No `from __future__ import annotations`: Triton reads the `tl.constexpr` annotations.
 import contextlib
-from typing import Any
 
 import torch
 import triton
@@ -21,7 +20,7 @@ BLOCK, WARPS = 256, 4
 
 
 @triton.jit
-def _terms(z: Any, y: Any, LOGISTIC: tl.constexpr) -> Any:
+def _terms(z: tl.tensor, y: tl.tensor, LOGISTIC: tl.constexpr) -> tuple:
     """The loss and its two derivatives."""
     if LOGISTIC:
         sign = 1 - 2 * y
@@ -37,7 +36,15 @@ def _terms(z: Any, y: Any, LOGISTIC: tl.constexpr) -> Any:
 
 
 @triton.jit
-def _along(a: Any, z: Any, y: Any, n: Any, step: Any, LOGISTIC: tl.constexpr, BLOCK: tl.constexpr) -> Any:
+def _along(
+    a: tl.tensor,
+    z: tl.tensor,
+    y: tl.tensor,
+    n: tl.tensor,
+    step: tl.tensor,
+    LOGISTIC: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tuple:
     """The summed loss at z + step * a, and its two derivatives in `step`."""
     value = tl.zeros([BLOCK], z.dtype.element_ty)
     slope, bend = tl.zeros_like(value), tl.zeros_like(value)
@@ -53,9 +60,9 @@ def _along(a: Any, z: Any, y: Any, n: Any, step: Any, LOGISTIC: tl.constexpr, BL
 
 @triton.jit
 def _exact_step(
-    a: Any, z: Any, y: Any, n: Any, old: Any, beta: Any, lam: Any, constants: Any,
+    a: tl.tensor, z: tl.tensor, y: tl.tensor, n: tl.tensor, old: tl.tensor, beta: tl.tensor, lam: tl.tensor, constants: tl.tensor,
     LOGISTIC: tl.constexpr, STEPS: tl.constexpr, BLOCK: tl.constexpr,
-) -> Any:  # fmt: skip
+) -> tl.tensor:  # fmt: skip
     """Newton's method in a bracket."""
     scale, l2, precision = tl.load(constants), tl.load(constants + 1), tl.load(constants + 2)
     v, best, left = old, old * 0, tl.full([], STEPS, tl.int32)
@@ -76,8 +83,8 @@ def _exact_step(
 
 @triton.jit
 def kernel(
-    columns: Any, ys: Any, curvature: Any, lams: Any, order: Any, starts: Any, xs: Any, zs: Any, frozen: Any,
-    constants: Any, n: Any, p: Any, length: Any, own_columns: Any, own_y: Any,
+    columns: tl.tensor, ys: tl.tensor, curvature: tl.tensor, lams: tl.tensor, order: tl.tensor, starts: tl.tensor, xs: tl.tensor, zs: tl.tensor, frozen: tl.tensor,
+    constants: tl.tensor, n: tl.tensor, p: tl.tensor, length: tl.tensor, own_columns: tl.tensor, own_y: tl.tensor,
     LOGISTIC: tl.constexpr, EXACT: tl.constexpr, NONNEGATIVE: tl.constexpr, STEPS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip

@@ -11,7 +11,7 @@ from .._kernels.cpu import spread
 from .._kernels.numba_sums import arrays
 from .newton import lower_bounds, release
 from .state import State
-from .task import SOURCE, WEIGHT, Task
+from .task import SOURCE, Task
 
 
 def move(
@@ -21,9 +21,9 @@ def move(
     design, options, loss, problems = task.design, task.options, task.loss, state.problems
     units, old_atoms, old_w, old_value = arrays(*state)
     units, atoms, w, value = units[:, 0], old_atoms[:, 0].copy(), old_w[:, 0].copy(), old_value.copy()
-    rows, tables = task.rows.numpy()[units], arrays(task.targets, task.weights, task.offsets)
-    source = torch.from_numpy(rows[:, SOURCE].copy())
-    support = np.concatenate([task.fixed.numpy()[rows[:, WEIGHT]], atoms], 1)
+    *tables, rows = arrays(*task.tables(state.units[:, 0]))
+    source = torch.from_numpy(task.rows.numpy()[units, SOURCE])
+    support = np.concatenate([task.fixed.numpy()[rows[:, -1]], atoms], 1)
     if (whole := design.cached(source, torch.from_numpy(support))) is None:
         return None
     block, index = arrays(*whole)

@@ -49,7 +49,7 @@ def on(task: Task, state: State, target: Tensor, mask: Tensor, step: Step) -> St
 def _add(task: Task, state: State, target: Tensor, banned: Tensor | None) -> State:
     """One step towards `target`, without the `banned` (P, .) atoms."""
     size = state.sizes()[:, 0]
-    count = torch.minimum(target[:, 0] - size, steps.stride(size))
+    count = torch.minimum(target[:, 0] - size, steps.stride(task, size))
     if (count == 1).all():
         return steps.move(task, state, GROWTH, steps.ADD, banned)
     for several in (False, True):

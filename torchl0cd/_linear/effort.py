@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -31,9 +32,11 @@ LEVELS = {
 }
 #: Restarts are so cheap with this few atoms that the default effort has them too.
 FEW_ATOMS = 48
-#: A detour overshoots by this many atoms. The default effort takes none from larger supports than
-#: `DETOUR_UP_TO`, where it gains little.
-DETOUR, DETOUR_UP_TO = 3, 32
+#: A detour overshoots by this many atoms.
+DETOUR = 3
+#: Above this size one atom matters little, so the default effort takes no detour and only exchanges that
+#: gain this share of the value.
+LARGE, WORTHWHILE = 32, 3e-3
 #: The shares of a support that restarts discard, in turn, and the most atoms that one discards.
 RUINS, LARGEST_RUIN = (0.3, 0.5, 0.2, 0.7, 0.4, 1.0, 0.3, 0.5), 16
 
@@ -92,14 +95,19 @@ def improve(task: Task, state: State, target: Tensor, effort: int) -> State:
         return each_output(functools.partial(improve, effort=effort))(task, state, target)
     if effort == 1 and task.loss.coupled:  # every softmax trial is a joint refit
         return _settle(task, state, target, level._replace(exchanges=level.exchanges // 2))
-    detour, restarts = (functools.partial(step, level=level) for step in (_detour, _restarts))
-    state = _settle(task, state, target, level)
+    settle, detour, restarts = (functools.partial(step, level=level) for step in (_settle, _detour, _restarts))
+
+    def thorough(task: Task, state: State, target: Tensor) -> State:
+        state = detour(task, settle(task, task.trimmed(state), target), target)
+        return restarts(task, state, target) if effort > 1 or task.barrier.shape[1] <= FEW_ATOMS else state
+
     if task.several(state):
-        state = repeat(task, detour(task, state, target), target, each_output(detour), level.patience)[0]
+        state = detour(task, settle(task, state, target), target)
+        state = repeat(task, state, target, each_output(detour), level.patience)[0]
         if effort == 3:
             brief = functools.partial(_restarts, level=LEVELS[1])
             state = repeat(task, state, target, each_output(brief), level.patience)[0]
-        return _settle(task, state, target, level)
-    small = state.sizes()[:, 0] <= (DETOUR_UP_TO if effort == 1 else state.slots)
-    state = on(task, state, target, small, detour)
-    return restarts(task, state, target) if effort > 1 or task.barrier.shape[1] <= FEW_ATOMS else state
+        return settle(task, state, target)
+    large = state.sizes()[:, 0] > (LARGE if effort == 1 else state.slots)
+    state = on(task, state, target, ~large, thorough)
+    return on(replace(task, margin=WORTHWHILE), state, target, large, settle)

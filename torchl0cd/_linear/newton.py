@@ -125,7 +125,6 @@ def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tens
         start = w
         for _ in range(codes.BACKTRACKS):
             trial = torch.where(searching, torch.maximum(start + length * step, bound), w)
-            del z
             new, z = objective.at(trial)
             accepted = searching & (new <= value * (1 + noise) + 1e-4 * _dot(g, trial - start).clamp(max=0))
             w, value = torch.where(accepted, trial, w), torch.where(accepted, new, value)
@@ -162,7 +161,7 @@ def solve(
             floor = task.floor[units[:, 0]]
             w, value, solved = numba_newton.newton(
                 *whole, task.penalties(units, columns), lower_bounds(task, start), start[:, :, 0], valid,
-                (task.targets, task.weights, task.offsets), rows, floor,
+                task.tables(units[:, 0]), floor,
                 torch.full_like(floor, torch.inf) if bar is None else bar,
                 (task.loss.code, task.loss.parameter), (task.tol, task.noise, task.jitter),
             )  # fmt: skip

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.checks import as_tensor, flag, one_of, real_number, require, whole_number
+from .._data.checks import as_tensor, flag, one_of, real_number, require_index, whole_number
 from .._kernels import backend
 from .._losses import LOSSES, Loss, make_loss
 
@@ -88,9 +88,7 @@ def kept_features(keep: Any, features: int) -> Tensor:
     if len(index) and (index.is_floating_point() or index.dtype == torch.bool):
         raise TypeError(f"keep must list feature indices, got {index.dtype}; for a mask pass mask.nonzero()")
     index = index.long()
-    require(
-        "keep", index, (index >= 0) & (index < features), f"from 0 to {features - 1}", "list columns of X"
-    )
+    require_index("keep", index, features, "list columns of X")
     return index.unique()
 
 

@@ -101,9 +101,8 @@ def pack(task: Task, state: State, converged: Tensor, batched: bool) -> Packed:
     bias = bias - (values.to(w.dtype) * design.center[where]).sum(2)  # from the weights as rounded
     if task.loss.coupled:  # softmax ignores a common bias, so this picks one
         bias = bias - bias.mean(1, keepdim=True)
-    objective = task.total(state)
-    if (least := task.loss.minimum(task.targets)) is not None:
-        objective = objective + unit_means(least, task.weights, task.rows, design)[state.units].sum(1)
+    least = unit_means(task.loss.minimum, task.targets, task.weights, task.rows, design)
+    objective = task.total(state) + least[state.units].sum(1)
 
     sets, replicas, outputs = task.grid
     lead = (-1, *[sets] * batched, *[replicas] * (replicas > 1))

@@ -27,11 +27,19 @@ def _sized(state: State, size: int) -> Tensor:
     return torch.full_like(state.units, size)
 
 
-def _forward(task: Task, state: State, k: int) -> dict[int, State]:
-    """Greedy growth from the empty support: the state at each size on the way to `k` where a step ends."""
+def _forward(task: Task, state: State, k: int, every: bool = False) -> dict[int, State]:
+    """Greedy growth from the empty support: the state at each size on the way to `k` where a step ends.
+
+    With `every`, it also has the sizes that a step leaps over, where they come cheaply.
+    """
     size, stages = 0, {0: state}
     while size < k:
-        size = min(k, size + int(steps.stride(torch.tensor(size, device="cpu"))))
+        leap = min(k - size, int(steps.stride(task, torch.tensor(size, device="cpu"))))
+        if every and leap > 2 and task.exact and task.plain(state) and state.problems <= 16:
+            grown = steps.add_each_count(task, task.resized(state, size + leap), GROWTH, range(2, leap + 1))
+            stages |= dict(enumerate(grown, size + 2))
+            state = grown[-1]
+        size += leap
         stages[size] = state = grow(task, state, _sized(state, size))
     return stages
 
@@ -119,8 +127,8 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
     The greedy growth is shared. Each k then takes, as one batch, exactly the steps that it would take alone.
     """
     largest = min(max_k, capacity(task, state))
-    stages, parts = _forward(task, refit(task, state), _share(task, state, largest)), []
-    for run in spans(largest, 16):  # similar sizes together, so that little is padding
+    stages, parts = _forward(task, refit(task, state), _share(task, state, largest), every=True), []
+    for run in spans(largest, 50):  # similar sizes together, so that little is padding
         sizes = range(run.start + 1, run.stop + 1)
         shares = [_share(task, state, k) for k in sizes]
         starts = [stages[max(size for size in stages if size <= share)] for share in shares]

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.checks import as_tensor, one_of, real_number, require, require_finite, whole_number
-from .._data.intake import open_dataset, weigh_classes
-from .._losses import Loss
-from .layout import normalised_weights
+from .._data.checks import as_tensor, one_of, real_number, require_finite, require_index, whole_number
+from .._data.intake import class_indices, open_dataset, weigh_classes
+from .._data.table import target_table, weight_table
+from .._losses import CLASSIFICATION, Loss
 from .options import check_sparsity
 from .path import path_over_k
 from .results import LinearFit, LinearPath, pack
@@ -58,7 +58,7 @@ def _single_problem(session: Session, name: str) -> tuple[Tensor, Tensor]:
     weights = session.weights()
     if session.data.batched or weights.shape[1] > 1:
         raise ValueError(f"{name} takes one data set, got a batch in X or sample_weight; call it for each")
-    normalised_weights(weights, session.data.design)  # refuses weights that are all zero
+    weight_table(weights, session.data.design)  # refuses weights that are all zero
     return weights, (weights > 0).any(2).flatten().cpu().nonzero()[:, 0]
 
 
@@ -70,7 +70,7 @@ def _drawn_folds(session: Session, count: int, rows: Tensor) -> Tensor:
     rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
     targets, loss = session.data.targets[0], session.options.make_loss()
     if loss.coupled or (loss.targets == "binary" and len(targets) == 1):
-        labels = (targets.argmax(0) if loss.coupled else targets[0]).cpu()
+        labels = (class_indices(targets[None])[0, 0] if loss.coupled else targets[0] > 0).long().cpu()
         rows = rows[labels[rows].argsort(stable=True)]
     fold = torch.full((targets.shape[1],), -1, device="cpu")
     fold[rows] = torch.arange(len(rows), device="cpu") % count
@@ -99,7 +99,7 @@ def _splits(session: Session, cv: Any, rows: Tensor) -> Tensor:
         for side, part in enumerate(pair):
             index = as_tensor("cv", part).cpu()
             index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
-            require("cv", index, (index >= 0) & (index < n), f"row indices below {n}", "split the rows of X")
+            require_index("cv", index, n, "split the rows of X")
             counts[side, f] = index.bincount(minlength=n)
     return counts.to(session.data.design.device)
 
@@ -116,7 +116,7 @@ def _score(loss: Loss, z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
 def _fold_scores(session: Session, weights: Tensor, splits: Tensor, max_k: int, l2: float) -> Tensor:
     """(2, folds, max_k + 1), from one batch of all folds and sizes."""
     train, test = (weights * side[:, None] for side in splits)
-    test = normalised_weights(test, session.data.design)
+    test = weight_table(test, session.data.design)
     task, empty = session.task(max_k, points=max_k + 1, weights=train, l2=l2)
     states, converged = search_path(task, empty, max_k)
     report(task, states, converged, None)
@@ -125,7 +125,7 @@ def _fold_scores(session: Session, weights: Tensor, splits: Tensor, max_k: int, 
         part = states.take(run)
         z = task.logits(part.units, task.columns(part.units, part.atoms), part.w)
         scores.append(
-            _score(task.loss, z, task.table(TARGET, part.units), test[task.rows[part.units, WEIGHT]])
+            _score(task.loss, z, task.table(TARGET, part.units), test.take(task.rows[part.units, WEIGHT]))
         )
     return torch.cat(scores, 1).view(2, max_k + 1, splits.shape[1], -1).mean(3).mT
 
@@ -149,7 +149,12 @@ def _held_out(session: Session, validation: Any) -> tuple[Any, Tensor, Tensor]:
         )
     held.design.require_finite()
     held = weigh_classes(held, options.class_weight, loss)
-    return X, held.targets, normalised_weights(held.weights[:, None], held.design)[None]
+    tables = (
+        target_table(held.targets, held.design, loss.name in CLASSIFICATION),
+        weight_table(held.weights, held.design),
+    )
+    targets, weights = (torch.cat([part for _, part in table.runs()])[None] for table in tables)
+    return X, targets, weights
 
 
 def select_k(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.sweep import Sweep
+from .._runtime import spans
 from . import compiled
 from . import model as models
 from .model import Model, diagonal_blocks, invert, product
@@ -128,6 +129,16 @@ def add_several(task: Task, state: State, breadth: Breadth, count: Tensor, banne
     return best_trial(task, state, _greedy(task, state, model, count), forced=True)
 
 
+def add_each_count(task: Task, state: State, breadth: Breadth, counts: range) -> list[State]:
+    """`add_several` for each of `counts`, from one model. The states must fit in the workspace together."""
+    model = models.build(task, state, 2 * breadth.width, full=True)
+    number = torch.arange(len(counts) * state.problems, device=state.w.device)
+    origin, count = number % state.problems, counts.start + number // state.problems
+    copies, model = state.take(origin), Model(*(part if part is None else part[origin] for part in model))
+    grown = best_trial(task, copies, _greedy(task, copies, model, count), forced=True)
+    return [grown.take(run) for run in spans(grown.problems, state.problems)]
+
+
 def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> Trials:
     """One trial from RCD-IHT sweeps over the candidates, as least squares on a Cholesky factor."""
     assert model.schur is not None
@@ -157,14 +168,17 @@ def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> Trials:
     return models.apply_additions(task, state, model, picked, entering[:, None])
 
 
-def stride(size: Tensor) -> Tensor:
-    """How many atoms to add at once. One more matters less in a large support, and passes are costly."""
-    return (1 + size // 16).clamp(max=16)
+def stride(task: Task, size: Tensor) -> Tensor:
+    """How many atoms to add at once.
+
+    Passes are costly, and one atom matters less in a large support, above all if the model is exact.
+    """
+    return (1 + size // (4 if task.exact else 16)).clamp(max=16)
 
 
 def bite(size: Tensor) -> Tensor:
     """How many atoms may enter in one step of a `lam` fit."""
-    return 2 * stride(2 * size)
+    return (2 + size // 4).clamp(max=32)
 
 
 @in_chunks

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._data.design import Design, Profile
+from .._data.table import Table
 from .._losses import Loss
 from .._runtime import spans
 from .options import Options
@@ -30,8 +31,8 @@ class Task:
     lam: float  # the price of an atom; 0 in a k fit
 
     rows: Tensor  # (units, 4): each unit's target, weight and offset row, and its data set
-    targets: Tensor  # (., n)
-    weights: Tensor  # (., n): each row sums to 1 over all ranks
+    targets: Table
+    weights: Table  # each row sums to 1 over all ranks
     offsets: Tensor  # (., n) constants added to the logits, or (1, 0)
     floor: Tensor  # (units,): differences in value below this are rounding
     level: Tensor  # (units,): subtracted from the targets, to be added to the bias
@@ -96,10 +97,25 @@ class Task:
 
     def table(self, kind: int, units: Tensor) -> Tensor:
         """The targets, weights or offsets of `units` (...), broadcastable to (..., n)."""
-        values = (self.targets, self.weights, self.offsets)[kind]
         if kind == WEIGHT and self.loss.coupled and units.ndim == 2:  # the classes share their weights
             units = units[:, :1]
-        return values[0] if len(values) == 1 else values[self.rows[units, kind]]
+        rows = self.rows[units, kind]
+        return self.offsets[rows] if kind == OFFSET else (self.targets, self.weights)[kind].take(rows)
+
+    def tables(self, units: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For kernels: matrices of targets, weights and offsets, and where `units` (P,) are in them.
+
+        The last is (P, 4): a row of each matrix, then the row of the tables that have one per feature.
+        """
+        rows = self.rows[units]
+        targets, target = self.targets.holding(rows[:, TARGET])
+        weights, weight = self.weights.holding(rows[:, WEIGHT])
+        return (
+            targets,
+            weights,
+            self.offsets,
+            torch.stack([target, weight, rows[:, OFFSET], rows[:, WEIGHT]], 1),
+        )
 
     def logits(self, units: Tensor, columns: Tensor, w: Tensor) -> Tensor:
         """(P, C, n) from `columns` and `w` (P, C, K)."""
@@ -168,7 +184,7 @@ class Task:
     def chunks(self, state: State, width: int = 0, trials: int = 1) -> list[slice]:
         """Runs of problems that fit in the workspace, with `width` candidates and `trials` refits each."""
         design, size = self.design, state.w.shape[2] + width * self.span
-        per_row = 5 if self.compiled else 10 * trials
+        per_row = 8 if self.compiled else 10 * trials
         per_row += 0 if design.caches_everything or not design.resident else size // 4
         unit = design.dtype.itemsize * (design.planned_rows * per_row + 8 * design.features * bool(width))
         unit += 8 * size * (6 * state.w.shape[2] + (4 * size if width else 0) + 4 * trials)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._data.checks import whole_number
@@ -73,6 +73,10 @@ def compacted(head: MaskedLayer) -> CompactHead:
         index = (~support).long().argsort(dim=1, stable=True)[:, :widest]
     picks = index.expand(head.out_features, -1)
     compact = CompactHead(head.in_features, head.out_features, device=support.device, dtype=head.weight.dtype)
-    state = {"weight": head.weight.detach().gather(1, picks), "support": support.gather(1, picks)}
-    compact.load_state_dict({**compact.state_dict(), **state, "index": index, "bias": head.bias.detach()})
+    compact.weight, compact.bias = (
+        nn.Parameter(head.weight.detach().gather(1, picks)),
+        nn.Parameter(head.bias.detach().clone()),
+    )
+    compact.support, compact.index = support.gather(1, picks), index.contiguous()
+    compact._has_gaps = not bool(compact.support.all())
     return compact.train(head.training)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.utils import prune
 
-from .._data.checks import as_tensor, one_of, require, whole_number
+from .._data.checks import as_tensor, one_of, require_index, whole_number
 from .._data.intake import is_sparse
 from .._data.ranks import Ranks
 from .._linear.fit import fit_linear
@@ -216,11 +216,8 @@ class L0LogisticHead(L0Head):
         y = y[:, 0] if y.shape[1:] == (1,) else y
         if self.loss in (None, "multinomial"):
             return y, {"loss": "multinomial", "n_classes": classes}
-        hot = y[:, None] == torch.arange(classes, device=y.device)
-        require(
-            "y", y, hot.any(1), f"a label below the {classes} classes", "recode it or declare more outputs"
-        )
-        return hot, {"loss": self.loss}
+        require_index("y", y, classes, f"there are {classes} classes, so recode it or declare more")
+        return y[:, None] == torch.arange(classes, device=y.device), {"loss": self.loss}
 
 
 class L0LinearHead(L0Head):

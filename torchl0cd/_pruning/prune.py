@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from .._data.checks import whole_number
-from .._data.intake import checked_targets
 from .._linear.options import Options
 from .._losses import REGRESSION
 from .._modules.compact import CompactHead
@@ -85,7 +84,8 @@ def _sparse_head(old: nn.Linear | L0Head, y: Tensor, k: int, options: dict[str, 
 def _mean_loss(sparse: L0Head, layer: nn.Module, X: Tensor, y: Tensor) -> float:
     y, reading = sparse._targets(y)
     loss = Options(reading["loss"], huber_delta=sparse.options.get("huber_delta", 1.0)).make_loss()
-    y = checked_targets("y", y, loss, torch.float32).reshape(len(X), -1).T
+    y = y.float().reshape(len(X), -1).T
+    y = y if loss.name in REGRESSION else y.clamp(min=0)  # labels -1/+1
     y = y == torch.arange(sparse.out_features, device=y.device)[:, None] if loss.coupled else y
     return float(loss.value(layer(X).float().T, y.float()).sum(0).mean())
 

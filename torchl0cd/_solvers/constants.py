@@ -135,13 +135,8 @@ def given_table(lipschitz: Any, partition: Partition, like: Tensor, general: boo
     for size, H in table.items():
         table[size] = H = H[..., 0] if H.ndim == 3 and size == 1 else H
         positive = H if H.ndim == 2 else torch.linalg.eigvalsh(H.nan_to_num(0.0, 0.0, 0.0))
-        require(
-            "lipschitz",
-            positive,
-            (positive > 0) & positive.isfinite(),
-            "finite and positive (definite)",
-            "raise it",
-        )
+        rule = "finite and positive (definite)"
+        require("lipschitz", positive, lambda part: (part > 0) & part.isfinite(), rule, "raise it")
         if H.ndim == 3 and not torch.allclose(H, H.mT, atol=1e-5 * float(H.abs().max())):
             raise ValueError("lipschitz holds a matrix that is not symmetric; pass (H + H.T) / 2")
     return table

@@ -34,7 +34,8 @@ class LinearObjective:
         dtype = working_dtype(A.dtype)
         with torch.inference_mode(False):
             self._columns = A.T.to(dtype, memory_format=torch.contiguous_format, copy=True).contiguous()
-            self._y = checked_targets(name, y.reshape(-1), self._loss, dtype).to(dtype, copy=True)
+            y = checked_targets(name, y.reshape(-1), self._loss, dtype, A.device)
+            self._y = (y > 0 if self._loss.targets == "binary" else y).to(dtype, copy=True)
         require_finite("A", self._columns.T)
         self._scale, self._l2 = 1 / len(A) if mean else 1.0, real_number("l2", l2)
 

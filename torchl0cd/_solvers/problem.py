@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data.checks import as_tensor, require, require_finite, working_dtype
+from .._data.checks import as_tensor, require_finite, require_non_negative, working_dtype
 from .._runtime import require_memory
 from .approximations import Block
 from .blocks import Partition
@@ -52,7 +52,7 @@ def _prices(lam: Any, x: Tensor, count: int) -> Tensor:
             f"lam has shape {tuple(lam.shape)} for a start of shape {tuple(x.shape)}; pass a number, "
             f"one value for each of the {count} blocks, or (B, 1) or (B, {count}) for a batch"
         )
-    require("lam", lam, lam.isfinite() & (lam >= 0), "finite and non-negative", "use 0 for no penalty")
+    require_non_negative("lam", lam, "use 0 for no penalty")
     return lam
 
 

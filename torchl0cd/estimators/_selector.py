@@ -33,14 +33,11 @@ class L0Selector(SelectorMixin, SparseModel):
         return tags
 
     def _prepare(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-        y, options["budget"] = y[:, 0] if y.shape[1:] == (1,) else y, "shared"
+        options["budget"] = "shared"
+        y = y.ravel() if y.shape[1:] == (1,) else y
         if one_of("loss", options["loss"], ("auto", *LOSSES)) == "auto":
-            binary = (
-                bool(np.isin(y, (0, 1)).all())
-                if y.ndim > 1
-                else y.dtype.kind != "f" or len(np.unique(y)) == 2
-            )
-            options["loss"] = "logistic" if binary else "squared"
+            labels = set(np.unique(y)) <= {0, 1} if y.ndim > 1 else y.dtype.kind != "f" or len(np.unique(y)) == 2
+            options["loss"] = "logistic" if labels else "squared"
         return (y if options["loss"] in REGRESSION or y.ndim > 1 else self._classes(y, options)[1]), {}
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:

@@ -1,0 +1,1 @@
+"""torchl0cd beside its peers. Run `python -m benchmarks --help`."""
