@@ -69,10 +69,34 @@ def test_sums_over_rows(sets, n, p, units, dtype):
         ("screen", X, center, gain, source, r, h),
         ("screen", X, center, gain, source, r, None),
         ("margins", block, index, torch.randn(units, 7, dtype=torch.float64)),
-        ("dots", block, index, r),
         *(("gram", block, index, r, h, head) for head in (0, 3, 7)),
     ):
         close(getattr(numba_sums, name)(*arguments), getattr(torch_sums, name)(*arguments), dtype)
+
+
+@pytest.mark.host
+@DTYPES
+@pytest.mark.parametrize(("problems", "classes", "n"), [(1, 2, 1), (2, 5, 1031)])
+def test_softmax_passes_against_autograd(problems, classes, n, dtype):
+    block, index = torch.randn(9, n, dtype=dtype), torch.randint(-1, 9, (problems, classes, 6))
+    w, v = 3 * torch.randn(2, *index.shape, dtype=torch.float64)
+    labels, weight = torch.randint(classes, (problems, n + 3)), torch.rand(problems, n + 3, dtype=dtype)
+    y = torch.nn.functional.one_hot(labels, classes).mT.to(dtype).contiguous()
+
+    def loss(w):
+        z = ((w * (index >= 0))[..., None] * block.double()[index]).sum(2)
+        return (torch.nn.functional.cross_entropy(z, labels[:, 3:], reduction="none") * weight[:, 3:]).sum()
+
+    for sums in (numba_sums, torch_sums):
+        p = torch.zeros_like(y)
+        value, gradient = sums.softmax(block, index, w, y, weight, p, 3)
+        close(value.sum(), loss(w), dtype)
+        close(gradient, torch.func.grad(loss)(w), dtype)
+        close(
+            sums.softmax_product(block, index, v, weight, p, 3),
+            torch.autograd.functional.vhp(loss, w, v)[1],
+            dtype,
+        )
 
 
 @DTYPES

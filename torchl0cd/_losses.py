@@ -167,21 +167,13 @@ class Multinomial(Loss):
         return F.softplus(wrong.log_().sub_(own), threshold=40)
 
     def derivatives(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The curvature is the Hessian's diagonal; `curvature_product` applies all of it."""
+        """The curvature is the Hessian's diagonal."""
         p = torch.softmax(z, -2)
         r = torch.addcmul(p, p, y, value=-1)
         return r.addcmul_(y, r.sum(-2, keepdim=True), value=-1), p.addcmul_(p, p, value=-1)
 
     def link(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=1e-12).log()
-
-    def probabilities(self, z: Tensor) -> Tensor:
-        return torch.softmax(z, -2)
-
-    def curvature_product(self, p: Tensor, change: Tensor) -> Tensor:
-        """The Hessian at probabilities `p` times a change of the logits, which is overwritten."""
-        change = change.mul_(p)
-        return change.addcmul_(p, change.sum(-2, keepdim=True), value=-1)
 
     def one_against_rest(self, z: Tensor) -> tuple[Loss, Tensor]:
         """With the other classes fixed, each class is a logistic problem: that loss and its offsets."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.backend import Backend
-from .._runtime import spans, wide_dtype
+from .._runtime import MIB, spans, wide_dtype
 from .ranks import Ranks
 
 _MISSING = -2
@@ -33,6 +33,7 @@ class Design:
 
     #: Columns are cheap to keep: X is in memory, and the cache is no larger than X.
     resident = True
+    dense = True
     #: How many features the exact check that ends a `lam` fit may expand into dense columns.
     checkable: int
 
@@ -47,7 +48,7 @@ class Design:
         #: The largest shard. Chunk sizes use it, so that every rank makes the same calls.
         self.planned_rows = self.rows
         self.center = self.gain = self._cache = self._slots = self._owners = torch.empty(0)
-        self._used = 0
+        self._used, self._complete = 0, False
 
     @property
     def dense_bytes(self) -> int:
@@ -130,7 +131,16 @@ class Design:
         slots = torch.full((self.sets, self.features + 2), _MISSING, device=self.device)
         slots[:, -2], slots[:, -1] = 0, -1
         self._slots, self._used = slots.view(-1), 1
-        self._owners = torch.zeros(capacity, dtype=torch.long, device=self.device)
+        self._owners, self._complete = torch.zeros(capacity, dtype=torch.long, device=self.device), False
+        # Looking for missing columns costs more than copying a small X, and off the CPU it is a sync.
+        if (
+            self.caches_everything
+            and self.resident
+            and self.dense
+            and (self.dense_bytes <= 4 * MIB or self.device.type != "cpu")
+        ):
+            columns = torch.arange(self.features, device=self.device).expand(self.sets, -1)
+            self._complete = self.cached(torch.arange(self.sets, device=self.device), columns) is not None
 
     @property
     def caches_everything(self) -> bool:
@@ -149,11 +159,11 @@ class Design:
         """A block that holds all rows of `columns` and their index in it, or None if they do not fit."""
         keys = self._keys(source, columns)
         index = self._slots[keys]
-        if index.numel() == 0 or index.min() > _MISSING:
+        if self._complete or index.numel() == 0 or index.min() > _MISSING:
             return self._cache, index
         if not fetch:
             return None
-        missing = keys[index == _MISSING].unique()
+        missing = keys.masked_select(index == _MISSING).unique()
         end = min(self._used + len(missing), len(self._cache))
         slots = torch.arange(self._used, end, device=self.device)
         if len(slots) < len(missing):

@@ -197,7 +197,7 @@ def open_dataset(
         {
             "the number of data sets and features of X": (design.sets, design.features),
             "the working dtype of X": str(design.dtype),
-            "whether X is sparse": isinstance(design, SparseDesign),
+            "whether X is dense": design.dense,
             "the number of outputs of y": outputs,
             "the shape of sample_weight": tuple(weights.shape[:2]),
         }

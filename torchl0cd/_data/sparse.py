@@ -30,6 +30,8 @@ def _by_column(X: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class SparseDesign(Design):
+    dense = False
+
     def __init__(self, X: Any, backend: Backend, ranks: Ranks, workspace: int) -> None:
         self._starts, self._row, values = _by_column(X)
         dtype = working_dtype(values.dtype)

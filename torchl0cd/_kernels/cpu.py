@@ -1,16 +1,19 @@
-"""How Numba kernels are compiled and spread over the CPU's cores."""
+"""How Numba kernels are compiled, given their tensors, and spread over the CPU's cores."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
+import numpy as np
 import torch
+from numpy import ndarray as Array
+from torch import Tensor
 
 # Reordered sums let loops vectorise. NaN and inf keep their meaning, which validation relies on.
 OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
@@ -85,3 +88,17 @@ def spread(run: Callable[[int, int], Any], count: int, work: float, pieces: int 
             other.result()
     if errors:
         raise errors[0]
+
+
+def arrays(*tensors: Tensor) -> list[Array]:
+    """C-ordered views. One layout means one compilation per kernel and type."""
+    return [tensor.contiguous().numpy() for tensor in tensors]
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
+    """Through NumPy, which asks for huge pages: first writes are several times faster."""
+    return torch.from_numpy(np.empty(tuple(shape), np.float32 if dtype == torch.float32 else np.float64))
+
+
+def zeros(*shape: int) -> Tensor:
+    return torch.from_numpy(np.zeros(shape))

@@ -186,7 +186,14 @@ def exchange(
                 penalty[a] = ridges[rows[u, 3], columns[u, a]]
             trial[place], picks[place], penalty[place] = entering, index[u, size + j], ridge[size + j]
             value, _ = refit_padded(
-                block, picks, data, penalty, bound, trial, best, (np.inf if exact else tol, floor[u], noise, jitter)
+                block,
+                picks,
+                data,
+                penalty,
+                bound,
+                trial,
+                best,
+                (np.inf if exact else tol, floor[u], noise, jitter),
             )
             if value < best:
                 best, winner, values[u] = value, moves[t], value

@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from .. import _codes as codes
-from .cpu import helper, kernel, spread
+from .cpu import arrays, helper, kernel, spread, zeros
 from .numba_math import (
     RUN,
     add_columns,
@@ -19,7 +19,6 @@ from .numba_math import (
     loss_terms,
     without_padding,
 )
-from .numba_sums import arrays, zeros
 
 
 @helper

@@ -2,33 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
-import torch
 from numpy import ndarray as Array
 from numpy import uintp as ix
 from torch import Tensor
 
-from .cpu import helper, kernel, spread
+from .cpu import arrays, empty, helper, kernel, spread, zeros
 from .numba_math import RUN, add_columns, add_dots, add_gram, without_padding
+from .numba_softmax import softmax, softmax_product
+
+__all__ = ["empty", "gather", "gram", "margins", "moments", "screen", "softmax", "softmax_product"]
 
 #: Features per tile and entries per tile of X, so that every unit finds the tile in cache.
 _TILE, _TILE_ENTRIES = 2048, 1 << 16
-
-
-def arrays(*tensors: Tensor) -> list[Array]:
-    """C-ordered views. One layout means one compilation per kernel and type."""
-    return [tensor.contiguous().numpy() for tensor in tensors]
-
-
-def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
-    """Through NumPy, which asks for huge pages: first writes are several times faster."""
-    return torch.from_numpy(np.empty(tuple(shape), np.float32 if dtype == torch.float32 else np.float64))
-
-
-def zeros(*shape: int) -> Tensor:
-    return torch.from_numpy(np.zeros(shape))
 
 
 @kernel
@@ -143,7 +129,9 @@ def _screen(
                 for kind in range(kinds):
                     for j in range(ix(width)):
                         value = sums[u - first, kind, j]
-                        out[kind, u, ix(left) + j] = value * scale[j] + total * base[j] if kinds == 1 else value
+                        out[kind, u, ix(left) + j] = (
+                            value * scale[j] + total * base[j] if kinds == 1 else value
+                        )
         first = end
 
 
@@ -196,24 +184,6 @@ def margins(block: Tensor, index: Tensor, w: Tensor) -> Tensor:
     args = arrays(block, index, w, z)
     spread(lambda lo, hi: _margins(*args, lo, hi), len(index), 3 * z.numel() * index.shape[1], pieces=1)
     return z
-
-
-@kernel
-def _dots(block: Array, index: Array, r: Array, out: Array, lo: int, hi: int) -> None:
-    for u in range(lo, hi):
-        entries, places = without_padding(index[u])
-        sums = np.zeros(len(places))
-        for top in range(0, block.shape[1], RUN):
-            add_dots(block, entries, r[u, top : top + RUN], top, sums)
-        for a in range(len(places)):
-            out[u, places[a]] = sums[a]
-
-
-def dots(block: Tensor, index: Tensor, r: Tensor) -> Tensor:
-    out = zeros(*index.shape)
-    args = arrays(block, index, r, out)
-    spread(lambda lo, hi: _dots(*args, lo, hi), len(index), 3 * r.numel() * index.shape[1], pieces=1)
-    return out
 
 
 @helper

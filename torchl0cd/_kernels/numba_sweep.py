@@ -6,9 +6,8 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor
 
-from .cpu import helper, kernel, spread
+from .cpu import arrays, helper, kernel, spread
 from .numba_math import loss_terms
-from .numba_sums import arrays
 from .sweep import LINE_STEPS, Sweep
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._losses import Multinomial
 from .._runtime import default_workspace, exact_matmul, spans, wide_dtype
 
 
@@ -84,7 +85,7 @@ def margins(block: Tensor, index: Tensor, w: Tensor) -> Tensor:
     return z
 
 
-def dots(block: Tensor, index: Tensor, r: Tensor) -> Tensor:
+def _dots(block: Tensor, index: Tensor, r: Tensor) -> Tensor:
     """Sums of r x: (units, K)."""
     out = block.new_zeros(index.shape, dtype=wide_dtype(block.device))
     for rows, x in _picked(block, index):
@@ -101,3 +102,30 @@ def gram(block: Tensor, index: Tensor, r: Tensor, h: Tensor, head: int) -> Tenso
         out[:, head] += weighted.mul_(x).sum(2)
         out[:, head + 1] += exact_matmul(x, r[:, rows, None])[..., 0]
     return out
+
+
+def softmax(
+    block: Tensor, index: Tensor, w: Tensor, y: Tensor, weight: Tensor, p: Tensor, start: int
+) -> list[Tensor]:
+    """The softmax loss (P,) and its gradient (P, C, K), for `index` and `w` (P, C, K).
+
+    The block holds the rows from `start` of `y` (P, C, n) and `weight` (1 or P, n). Their probabilities are
+    written to `p` (P, C, n).
+    """
+    rows, loss, flat = slice(start, start + block.shape[1]), Multinomial(), index.flatten(0, 1)
+    z, y, weight = (
+        margins(block, flat, w.flatten(0, 1)).unflatten(0, w.shape[:2]),
+        y[..., rows],
+        weight[:, None, rows],
+    )
+    p[..., rows] = torch.softmax(z, 1)
+    gradient = _dots(block, flat, loss.derivatives(z, y)[0].mul_(weight).flatten(0, 1))
+    return [loss.value(z, y).mul_(weight).sum((1, 2)).to(w.dtype), gradient.view_as(w)]
+
+
+def softmax_product(block: Tensor, index: Tensor, v: Tensor, weight: Tensor, p: Tensor, start: int) -> Tensor:
+    """The Hessian of the softmax loss at the probabilities `p`, times `v` (P, C, K)."""
+    rows, flat = slice(start, start + block.shape[1]), index.flatten(0, 1)
+    change = margins(block, flat, v.flatten(0, 1)).unflatten(0, v.shape[:2]).mul_(p[..., rows])
+    change.addcmul_(p[..., rows], change.sum(1, keepdim=True), value=-1).mul_(weight[:, None, rows])
+    return _dots(block, flat, change.flatten(0, 1)).view_as(v)

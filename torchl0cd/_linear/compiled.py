@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import numba_move
-from .._kernels.cpu import spread
-from .._kernels.numba_sums import arrays
+from .._kernels.cpu import arrays, spread
 from .newton import lower_bounds, release
 from .state import State
 from .task import SOURCE, Task

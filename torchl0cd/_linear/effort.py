@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import screening
 from .descent import descend, grow, on, repeat, shrink
 from .joint import each_output
 from .newton import refit
@@ -32,6 +33,8 @@ LEVELS = {
 }
 #: Restarts are so cheap with this few atoms that the default effort has them too.
 FEW_ATOMS = 48
+#: Every softmax trial is a joint refit of all classes, so the default effort stops after this many.
+SOFTMAX_ROUNDS = 4
 #: A detour overshoots by this many atoms.
 DETOUR = 3
 #: Above this size one atom matters little, so the default effort takes no detour and only exchanges that
@@ -39,6 +42,8 @@ DETOUR = 3
 LARGE, WORTHWHILE = 32, 3e-3
 #: The shares of a support that restarts discard, in turn, and the most atoms that one discards.
 RUINS, LARGEST_RUIN = (0.3, 0.5, 0.2, 0.7, 0.4, 1.0, 0.3, 0.5), 16
+#: Regrowth also avoids a random half of this many leading candidates, so that copies differ.
+RIVALS = 16
 
 
 def _settle(task: Task, state: State, target: Tensor, level: Level) -> State:
@@ -54,22 +59,24 @@ def _detour(task: Task, state: State, target: Tensor, level: Level) -> State:
 
 
 def _restart(task: Task, state: State, target: Tensor, level: Level, copies: int, turn: int) -> State:
-    """Discard a random part of the support in several copies, regrow each without it, and keep the best."""
+    """Discard a random part of the support in several copies, regrow each another way, and keep the best."""
     device, problems = target.device, state.problems
     new = task.resized(task.trimmed(state, 1), int(state.sizes().max()))  # filled slots first
     origin = torch.arange(problems, device=device).repeat_interleave(copies)
     new, size = new.take(origin), state.sizes()[origin]
-    # Draws depend on the slot, not on the problem, so a batch changes nothing.
+    # Draws belong to slots and ranks, not to problems or features, so a batch or a permutation changes nothing.
     generator = torch.Generator().manual_seed((task.options.seed + 7919 * turn) % 2**63)
-    draws = torch.rand((new.slots, copies), generator=generator, dtype=torch.float32, device="cpu")
-    draws = draws.T.to(device).repeat(problems, 1).masked_fill(new.atoms[:, 0] < 0, 2.0)
+    draws = torch.rand((RIVALS + new.slots, copies), generator=generator, dtype=torch.float32, device="cpu")
+    coins, draws = draws.T.to(device).repeat(problems, 1).split([RIVALS, new.slots], 1)
     shares = torch.tensor(
         [RUINS[(turn * copies + c) % len(RUINS)] for c in range(copies)], dtype=torch.float32
     )
     count = (size[:, :1] * shares.to(device).repeat(problems)[:, None]).round().clamp(1, LARGEST_RUIN)
-    out = draws.argsort(dim=1, stable=True).argsort(1) < count
+    out = draws.masked_fill(new.atoms[:, 0] < 0, 2.0).argsort(dim=1, stable=True).argsort(1) < count
     banned = new.atoms[:, 0].masked_fill(~out, -1)
     new = refit(task, new._replace(atoms=new.atoms.masked_fill(out[:, None], -1), w=0.5 * new.w))
+    rivals = torch.cat([screening.leaders(task, new.take(run), RIVALS) for run in task.chunks(new, RIVALS)])
+    banned = torch.cat([banned, rivals.masked_fill(coins[:, : rivals.shape[1]] > 0.5, -1)], 1)
     goal = size if task.priced else target[origin]
     new = _settle(task, grow(task, grow(task, new, goal, banned), goal), goal, level)
     best = task.total(new).view(problems, copies).argmin(1)
@@ -93,9 +100,11 @@ def improve(task: Task, state: State, target: Tensor, effort: int) -> State:
     level = LEVELS[effort]
     if task.several(state) and not task.loss.coupled:
         return each_output(functools.partial(improve, effort=effort))(task, state, target)
-    if effort == 1 and task.loss.coupled:  # every softmax trial is a joint refit
-        return _settle(task, state, target, level._replace(exchanges=level.exchanges // 2))
-    settle, detour, restarts = (functools.partial(step, level=level) for step in (_settle, _detour, _restarts))
+    if effort == 1 and task.loss.coupled:
+        return _settle(task, state, target, level._replace(exchanges=SOFTMAX_ROUNDS))
+    settle, detour, restarts = (
+        functools.partial(step, level=level) for step in (_settle, _detour, _restarts)
+    )
 
     def thorough(task: Task, state: State, target: Tensor) -> State:
         state = detour(task, settle(task, task.trimmed(state), target), target)

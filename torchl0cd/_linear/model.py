@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from . import screening
-from .newton import regular_inverse
+from .restricted import regular_inverse
 from .state import State, Trials
 from .task import SOURCE, Task
 

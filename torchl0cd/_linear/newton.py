@@ -2,26 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from .. import _codes as codes
 from .._kernels import numba_newton
-from .._losses import Multinomial
+from .restricted import dot, restrict
 from .state import State, Trials, concatenate
-from .task import SOURCE, TARGET, WEIGHT, Task
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((1, 2), keepdim=True)
-
-
-def regular_inverse(hessian: Tensor, jitter: float) -> Tensor:
-    """The inverse after a relative nudge of the diagonal, so that duplicated columns stay finite."""
-    hessian.diagonal(dim1=-2, dim2=-1).mul_(1 + jitter).add_(1e-30)
-    return torch.linalg.inv_ex(hessian).inverse
+from .task import SOURCE, Task
 
 
 def lower_bounds(task: Task, like: Tensor) -> Tensor:
@@ -32,101 +20,24 @@ def lower_bounds(task: Task, like: Tensor) -> Tensor:
     return bound
 
 
-class _Restricted:
-    """The objective of P problems on fixed columns (P, C, K). Values are (P, 1, 1)."""
-
-    def __init__(self, task: Task, units: Tensor, columns: Tensor) -> None:
-        self.task, self.units, self.columns = task, units, columns
-        self.source, self.flat = task.rows[units.flatten(), SOURCE], columns.flatten(0, 1)
-        self.ridge = task.penalties(units, columns)
-        self.y, self.weight = task.table(TARGET, units), task.table(WEIGHT, units)
-
-    def at(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        z = self.task.logits(self.units, self.columns, w)
-        terms = self.task.loss.value(z, self.y).mul_(self.weight).sum(2).to(w.dtype)
-        value = self.task.design.ranks.sum(terms.sum(1))
-        return value[:, None, None] + 0.5 * _dot(self.ridge * w, w), z
-
-    def newton_step(self, w: Tensor, z: Tensor, bound: Tensor, idle: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient, and the step on the weights that are not held at their bound."""
-        task, size = self.task, w.shape[2]
-        r, h = (part.mul_(self.weight).flatten(0, 1) for part in task.loss.derivatives(z, self.y))
-        sums = task.design.gram(self.source, self.flat, r, h, size).unflatten(0, self.units.shape)
-        del r, h
-        g = sums[:, :, -1] + self.ridge * w
-        free = (w > bound) | (g <= 0)
-        hessian = sums[:, :, :size] * (free[..., None] & free[..., None, :])
-        inverse = regular_inverse(hessian + torch.diag_embed(self.ridge + ~free), task.jitter)
-
-        def precondition(v: Tensor) -> Tensor:
-            return (inverse @ (v * free)[..., None])[..., 0]
-
-        if not isinstance(task.loss, Multinomial):
-            return g, -precondition(g)
-        return g, self._softmax_step(task.loss, z, w, g * free, free, precondition, idle)
-
-    def _softmax_step(
-        self, loss: Multinomial, z: Tensor, w: Tensor, g: Tensor, free: Tensor,
-        precondition: Callable[[Tensor], Tensor], idle: Tensor,
-    ) -> Tensor:  # fmt: skip
-        """Conjugate gradients, preconditioned by each class's own block: the whole Hessian is too large."""
-        design, p = self.task.design, loss.probabilities(z)
-        # Shifting a column's weight in every class changes no probability. Only the ridge acts on that
-        # direction, so it would converge slowly; it is solved here and projected out of the iteration.
-        common = (free & (self.columns == self.columns[:, :1])).all(1, keepdim=True)
-        if self.task.options.nonnegative:
-            common = common & (self.columns == design.features)
-
-        def centred(v: Tensor) -> Tensor:
-            return v - common * v.mean(1, keepdim=True)
-
-        def times_hessian(v: Tensor) -> Tensor:
-            out = torch.zeros_like(v).flatten(0, 1)
-            for rows, block, index in design.blocks(self.source, self.flat):
-                change = design.backend.sums.margins(block, index, v.flatten(0, 1))
-                change = loss.curvature_product(p[..., rows], change.unflatten(0, v.shape[:2]))
-                out += design.backend.sums.dots(
-                    block, index, change.mul_(self.weight[..., rows]).flatten(0, 1)
-                )
-            return (design.ranks.sum(out).view_as(v) + self.ridge * v) * free
-
-        step, residual = torch.zeros_like(g), centred(-g)
-        direction = centred(precondition(residual))
-        size = _dot(residual, direction)
-        active, gained = ~idle & (size > 0), torch.zeros_like(size)
-        for iteration in range(1, 200):
-            product = times_hessian(direction)
-            bend = _dot(direction, product)
-            length = torch.where(active & (bend > 0), size / bend, 0.0)
-            step, residual = step + length * direction, centred(residual - length * product)
-            gained = gained + length * size
-            active = active & (iteration * length * size > 0.15 * gained)
-            if not active.any():
-                break
-            solved = centred(precondition(residual))
-            size, previous = _dot(residual, solved), size
-            direction = solved + torch.where(active, size / previous, 0.0) * direction
-        return step - (common & (self.ridge > 0)) * w.mean(1, keepdim=True)
-
-
 def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The torch version of `numba_newton`, for any loss and any design. One sync per pass over the rows."""
-    objective, bound = _Restricted(task, units, columns), lower_bounds(task, w)
+    objective, bound = restrict(task, units, columns), lower_bounds(task, w)
     floor, noise = task.floor[units[:, :1, None]], task.noise
     w = torch.maximum(w, bound).masked_fill(columns < 0, 0.0)
-    value, z = objective.at(w)
+    value = objective.at(w)
     done = torch.zeros_like(value, dtype=torch.bool)
     solved = done.clone()
     for _ in range(codes.NEWTON_STEPS):
-        g, step = objective.newton_step(w, z, bound, done)
-        last = ~done & (-0.5 * _dot(g, step) <= task.tol * value + floor)
+        g, step = objective.step(w, bound, done)
+        last = ~done & (-0.5 * dot(g, step) <= task.tol * value + floor)
         length, searching = torch.ones_like(value), ~done
         room = torch.where((w > bound) & (step < 0), (bound - w) / step, torch.inf).amin((1, 2), keepdim=True)
         start = w
         for _ in range(codes.BACKTRACKS):
             trial = torch.where(searching, torch.maximum(start + length * step, bound), w)
-            new, z = objective.at(trial)
-            accepted = searching & (new <= value * (1 + noise) + 1e-4 * _dot(g, trial - start).clamp(max=0))
+            new = objective.at(trial)
+            accepted = searching & (new <= value * (1 + noise) + 1e-4 * dot(g, trial - start).clamp(max=0))
             w, value = torch.where(accepted, trial, w), torch.where(accepted, new, value)
             searching = searching & ~accepted & ~last
             if not searching.any():
@@ -171,8 +82,8 @@ def solve(
     w, value, solved = start.clone(), start.new_full(valid.shape, torch.inf), torch.zeros_like(valid)
     problem, trial = valid.nonzero().unbind(1)
     if size == 0:
-        objective = _Restricted(task, units[problem], columns[problem, trial])
-        value[problem, trial], solved = objective.at(start[problem, trial])[0].flatten(), valid
+        objective = restrict(task, units[problem], columns[problem, trial])
+        value[problem, trial], solved = objective.at(start[problem, trial]).flatten(), valid
     elif len(problem):
         results = _newton(task, units[problem], columns[problem, trial], start[problem, trial])
         w[problem, trial], value[problem, trial], solved[problem, trial] = results

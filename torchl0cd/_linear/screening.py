@@ -58,3 +58,10 @@ def candidates(task: Task, state: State, r: Tensor, h: Tensor, width: int, banne
     used = state.atoms[:, 0] if banned is None else torch.cat([state.atoms[:, 0], banned], 1)
     best, atoms = score.scatter_(1, used + 1, -torch.inf)[:, 1:].topk(min(width, barrier.shape[1]))
     return atoms.masked_fill(best == -torch.inf, -1)
+
+
+def leaders(task: Task, state: State, width: int) -> Tensor:
+    """`candidates`, for a caller that needs nothing else from the pass."""
+    return candidates(
+        task, state, *derivatives(task, state, task.columns(state.units, state.atoms)), width, None
+    )

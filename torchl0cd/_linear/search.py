@@ -8,7 +8,7 @@ from torch import Tensor
 from .._runtime import spans
 from . import joint, steps
 from .descent import GROWTH, certify, descend, grow, on, repeat
-from .effort import LEVELS, improve
+from .effort import LEVELS, SOFTMAX_ROUNDS, improve
 from .newton import refit, refit_and_report
 from .state import State, concatenate
 from .task import Task
@@ -51,7 +51,7 @@ def _balance(task: Task, state: State, k: Tensor) -> State:
         state, before = on(task, state, k, short, joint.spend(GROWTH)), state
         gained = (task.count(state) > task.count(before)) | (state.value < task.threshold(before))
         short = short & gained & (task.count(state) < k[:, 0])
-    limit = LEVELS[1].exchanges // 2 if task.loss.coupled else int(k.max())
+    limit = SOFTMAX_ROUNDS if task.loss.coupled else int(k.max())
     return repeat(task, state, k, joint.transfer(GROWTH), limit)[0]
 
 

@@ -107,15 +107,9 @@ class Task:
 
         The last is (P, 4): a row of each matrix, then the row of the tables that have one per feature.
         """
-        rows = self.rows[units]
-        targets, target = self.targets.holding(rows[:, TARGET])
-        weights, weight = self.weights.holding(rows[:, WEIGHT])
-        return (
-            targets,
-            weights,
-            self.offsets,
-            torch.stack([target, weight, rows[:, OFFSET], rows[:, WEIGHT]], 1),
-        )
+        target, weight, offset, _ = self.rows[units].unbind(1)
+        (targets, y), (weights, w) = self.targets.holding(target), self.weights.holding(weight)
+        return targets, weights, self.offsets, torch.stack([y, w, offset, weight], 1)
 
     def logits(self, units: Tensor, columns: Tensor, w: Tensor) -> Tensor:
         """(P, C, n) from `columns` and `w` (P, C, K)."""

@@ -43,7 +43,7 @@ def times(H: Tensor, v: Tensor) -> Tensor:
 
 def _supports(size: int, penalised: bool, device: torch.device) -> Tensor:
     """(q, s) bool: every non-empty support, the full one first. Without a penalty only that one matters."""
-    if not penalised:
+    if not penalised or size == 1:
         return torch.ones((1, size), dtype=torch.bool, device=device)
     codes = torch.arange(2**size - 1, 0, -1, device=device)
     return (codes[:, None] >> torch.arange(size, device=device)) % 2 == 1
@@ -80,60 +80,81 @@ class Accuracy(NamedTuple):
 
     noise: Tensor
     step: Tensor
-    relative: float
+    relative: float  # also none: a step this small beside the new values
+    rough: bool  # also none: a step under a tenth of the way already gone
 
 
-def exact_step(
-    block: Block, penalised: bool, value: Tensor, beta: float, accuracy: Accuracy,
-    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
-) -> Tensor:  # fmt: skip
-    """The exact model, f + beta/2 |y - x|^2, minimised on every support at once.
-
-    The method is BFGS with backtracking, which for a scalar is a safeguarded secant search. It only ever
-    descends, so the step is safe when f is not convex. `evaluate` maps (b, q, s) to f and its block gradient.
-    """
-    x, size = block.x[:, None], block.x.shape[1]
-    supports = _supports(size, penalised, x.device)
-    H = block.curvature
-    weight = (H if H.ndim == 2 else H.diagonal(dim1=1, dim2=2)).sqrt()[:, None]
-    inverse = _inverses(
-        H + beta * (1 if H.ndim == 2 else torch.eye(size, dtype=H.dtype, device=H.device)), supports
-    )
-
-    def model(y: Tensor) -> tuple[Tensor, Tensor]:
-        f, g = evaluate(y)
-        return f + 0.5 * beta * (y - x).square().sum(2), ((g + beta * (y - x)) * supports).nan_to_num(
-            0.0, 0.0, 0.0
-        )
-
-    y = x * supports
-    f, g = model(y) if len(supports) > 1 else (value[:, None], block.gradient[:, None])
-    length = torch.ones_like(y[..., :1])
-    for _ in range(100):
-        step = -length * times(inverse, g)
-        least = torch.maximum(accuracy.step[:, None], accuracy.relative * (weight * y).abs().amax(2))
-        active = (weight * step).abs().amax(2) > least
-        if not active.any():
-            break
-        step = step * active[..., None]
-        new_f, new_g = model(y + step)
-        good = active & (new_f <= f + 1e-4 * (g * step).sum(2) + accuracy.noise[:, None])
-        change = new_g - g
-        bend = (step * change).sum(2, keepdim=True)[..., None]
+def _bfgs(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """Update an inverse Hessian. Where f shows no curvature the next step is simply longer."""
+    bend = (step * change).sum(2)[..., None, None]
+    updated = step[..., None] * step[..., None, :] / bend
+    if step.shape[2] > 1:  # for a scalar that is already the secant
         image = times(inverse, change)
-        outer, mixed = step[..., None] * step[..., None, :], image[..., None] * step[..., None, :]
+        mixed = image[..., None] * step[..., None, :]
         updated = (
             inverse
-            + ((1 + (change * image).sum(2)[..., None, None] / bend) * outer - mixed - mixed.mT) / bend
+            + (1 + (change * image).sum(2)[..., None, None] / bend) * updated
+            - (mixed + mixed.mT) / bend
         )
-        # Where f shows no curvature the next step is simply longer.
-        inverse = torch.where(good[..., None, None], torch.where(bend > 0, updated, 4 * inverse), inverse)
-        f, good = torch.where(good, new_f, f), good[..., None]
-        y, g = torch.where(good, y + step, y), torch.where(good, new_g, g)
-        length = torch.where(good, 1.0, 0.25 * length)
-    if not penalised:
-        return y[:, 0]
-    empty = value
-    if block.x.any():
-        empty = block.objective(torch.zeros_like(block.x)) + 0.5 * beta * block.x.square().sum(1)
-    return _cheapest(y, f, empty, block.lam)
+    return torch.where(bend > 0, updated, 4 * inverse)
+
+
+class Search(NamedTuple):
+    """The exact model, f + beta/2 |y - x|^2, around one block."""
+
+    block: Block
+    value: Tensor  # (b,): f at x
+    beta: float
+    accuracy: Accuracy
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]  # (b, q, s) -> f and its block gradient
+
+    def minimise(self, supports: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """On each of `supports` ([b,] q, s): the minimiser, its value, and the inverse Hessian there.
+
+        The method is BFGS with backtracking, which for a scalar is a safeguarded secant search. It only
+        ever descends, so it is safe when f is not convex. With one support, the other entries stay as they are.
+        """
+        x, H, beta, accuracy = self.block.x[:, None], self.block.curvature, self.beta, self.accuracy
+        weight = (H if H.ndim == 2 else H.diagonal(dim1=1, dim2=2)).sqrt()[:, None]
+
+        def model(y: Tensor) -> tuple[Tensor, Tensor]:
+            (f, g), h = self.evaluate(y), y - x
+            return f + 0.5 * beta * h.square().sum(2), (g.add(h, alpha=beta) * supports).nan_to_num(
+                0.0, 0.0, 0.0
+            )
+
+        y = start = x * supports if supports.shape[-2] > 1 else x
+        f, g = model(y) if y.shape[1] > 1 else (self.value[:, None], self.block.gradient[:, None] * supports)
+        length = -torch.ones_like(y[..., :1])
+        for _ in range(100):
+            step = length * times(inverse, g)
+            least = torch.maximum(accuracy.step[:, None], accuracy.relative * (weight * y).abs().amax(2))
+            if accuracy.rough:
+                least = torch.maximum(least, 0.1 * (weight * (y - start)).abs().amax(2))
+            active = (weight * step).abs().amax(2) > least
+            if not active.any():
+                break
+            step = step * active[..., None]
+            new_f, new_g = model(trial := y + step)
+            good = active & (new_f <= f + 1e-4 * (g * step).sum(2) + accuracy.noise[:, None])
+            f, good = torch.where(good, new_f, f), good[..., None]
+            inverse = torch.where(good[..., None], _bfgs(inverse, step, new_g - g), inverse)
+            y, g, length = (
+                torch.where(good, trial, y),
+                torch.where(good, new_g, g),
+                torch.where(good, -1.0, 0.25 * length),
+            )
+        return y, f, inverse
+
+    def step(self, penalised: bool) -> tuple[Tensor, Tensor]:
+        """The block's new values, from every support at once, and the curvature found for its first entry."""
+        block, H, size = self.block, self.block.curvature, self.block.x.shape[1]
+        supports = _supports(size, penalised, H.device)
+        H = H + self.beta * (1 if H.ndim == 2 else torch.eye(size, dtype=H.dtype, device=H.device))
+        y, f, inverse = self.minimise(supports, _inverses(H, supports))
+        if not penalised:
+            return y[:, 0], inverse[:, 0, 0, 0].reciprocal()
+        empty = self.value
+        if block.x.any():
+            empty = block.objective(torch.zeros_like(block.x)) + 0.5 * self.beta * block.x.square().sum(1)
+        return _cheapest(y, f, empty, block.lam), inverse[:, 0, 0, 0].reciprocal()

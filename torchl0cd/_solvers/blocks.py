@@ -57,6 +57,8 @@ class Partition:
             row[members] = np.arange(len(members))
             index = self._flat[self._starts[members, None] + np.arange(size)]
             self.families[size] = self.tensor(members), self.tensor(index)
+        #: Block j is coordinate j.
+        self.trivial = bool((owner == np.arange(n)).all())
         #: Each coordinate's block, and each block's row in its family and size.
         self.owner, self.row, self.size_of = self.tensor(owner), self.tensor(row), self.tensor(self.sizes)
 
@@ -65,6 +67,8 @@ class Partition:
 
     def per_block(self, values: Tensor) -> Tensor:
         """Sum (B, n) within blocks."""
+        if self.trivial:
+            return values
         return values.new_zeros((len(values), self.count)).index_add_(1, self.owner, values)
 
     def coordinates(self, sequence: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._data.checks import real_number
-from .._runtime import device_of, full_precision, spans
+from .._runtime import device_of, full_precision
 from .autograd_epochs import AutogradEpochs
 from .blocks import Partition
 from .constants import diagonal, find_table, given_table
 from .oracle import Objective
-from .problem import Problem, open_method, open_problem
+from .problem import open_method, open_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +34,6 @@ class Certificate:
     exact: Tensor
 
 
-def _no_block_helps(problem: Problem, solves: AutogradEpochs, slack: Tensor) -> Tensor:
-    """Every (point, block) pair takes an exact step, as one batch."""
-    points, device = len(problem.x), problem.x.device
-    helped = torch.zeros(points, dtype=torch.long, device=device)
-    for size, (numbers, _) in problem.partition.families.items():
-        penalised = bool(problem.penalised[size])
-        for run in spans(points * len(numbers), 16 * problem.oracle.batch >> (size * penalised)):
-            pair = torch.arange(run.start, run.stop, device=device)
-            part = solves.take(pair % points)
-            block, y = part.exact_values(size, numbers[pair // points], penalised)
-            saving = (block.lam * ((block.x != 0).to(y.dtype) - (y != 0).to(y.dtype))).sum(1)
-            moved = ((y != 0) != (block.x != 0)).any(1)
-            gain = part.value - block.objective(y) + saving
-            helped.index_add_(0, pair % points, (moved & (gain > slack[pair % points])).long())
-    return helped == 0
-
-
 def classify_minimum(
     f: Objective, x: Any, *, lam: Any, blocks: Any = None, lipschitz: Any = None, tol: float | None = None
 ) -> Certificate:
@@ -68,7 +51,7 @@ def classify_minimum(
         x, lam, partition = problem.x, problem.lam, problem.partition
         tol = (1e-6 if x.dtype == torch.float64 else 1e-3) if tol is None else real_number("tol", tol)
         given = None if lipschitz is None else given_table(lipschitz, partition, x, general=False)
-        solves = AutogradEpochs(problem, open_method(problem, "exact", None, 1e-12, tol))
+        solves = AutogradEpochs(problem, open_method(problem, "exact", None, 1e-12, tol, guess=False))
         own = diagonal(given or find_table(problem.f, problem.oracle, partition, x, False), partition, x)
         whole = own.max()
         if given is None or not bool((own == whole).all()):
@@ -88,7 +71,7 @@ def classify_minimum(
             )
             return basic & stays.all(1)
 
-        exact = basic & _no_block_helps(problem, solves, tol * lam.amax(1) + 16 * rounding)
+        exact = basic & (solves.exact_gains().amax(1) <= tol * lam.amax(1) + tol**2 * size + 16 * rounding)
         # A measured constant can be below the true one, for which these inclusions are theorems.
         separable = fixed_point(own) | (exact & (given is None))
         parts = (basic, fixed_point(whole) | separable, separable, exact)

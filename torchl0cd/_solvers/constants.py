@@ -70,8 +70,13 @@ def _positive(values: Tensor) -> Tensor:
     return torch.where(values > 0, values, 1e-6)
 
 
-def find_table(f: Objective, oracle: Oracle, partition: Partition, like: Tensor, full: bool) -> Table:
-    """Tight constants, or with `full` the Hessians of the blocks that are small enough to enumerate."""
+def find_table(
+    f: Objective, oracle: Oracle, partition: Partition, like: Tensor, full: bool, guess: bool = False
+) -> Table:
+    """Tight constants, or with `full` the Hessians of the blocks that are small enough to enumerate.
+
+    A `guess` measures only a sample of many scalar blocks, since each costs a pass.
+    """
     if isinstance(f, LinearObjective):
         hessians, lipschitz = f._hessians, f._lipschitz
     else:
@@ -83,6 +88,8 @@ def find_table(f: Objective, oracle: Oracle, partition: Partition, like: Tensor,
             values, vectors = torch.linalg.eigh(hessians(index))
             values = values.abs() + (HEADROOM - 1) * _positive(values.abs().amax(1, keepdim=True))
             table[size] = ((vectors * values[:, None])[:, :, None] * vectors[:, None]).sum(3)
+        elif guess and size == 1 and len(index) > 256 and not isinstance(f, LinearObjective):
+            table[size] = _positive(lipschitz(index[:: len(index) // 16]).median()).expand(len(index), 1)
         else:
             table[size] = _positive(lipschitz(index))[:, None].expand(-1, size)
     return table

@@ -53,13 +53,14 @@ def run(
     callback: Callback | None,
 ) -> Result:  # fmt: skip
     """Run `solves` (`AutogradEpochs` or `KernelEpochs`). Members leave the batch as they converge."""
-    partition, generator, weight = problem.partition, np.random.default_rng(seed), method.diagonal.sqrt()
+    partition, generator = problem.partition, np.random.default_rng(seed)
     x, active = problem.x, torch.arange(len(problem.x), device=problem.x.device)
     history = [solves.value + (solves.lam * (x != 0)).sum(1)]
     converged, epochs = torch.zeros_like(active, dtype=torch.bool), torch.zeros_like(active)
-    smallest = 1e-3 * (weight * x).abs().amax(1)  # the scale for a solve that tends to zero
+    smallest = 1e-3 * (solves.curvature.sqrt() * x).abs().amax(1)  # the scale for a solve that tends to zero
 
-    def settled(before: Tensor, after: Tensor, members: Tensor) -> Tensor:
+    def settled(before: Tensor, moved: Any, members: Tensor) -> Tensor:
+        after, weight = moved.x, moved.curvature.sqrt()
         scale = torch.maximum((weight * after).abs().amax(1), smallest[members])
         still = (weight * (after - before)).abs().amax(1) <= method.tol * scale
         return still & (((before != 0) == (after != 0)) | (problem.lam[members] == 0) & (before != 0)).all(1)
@@ -73,11 +74,11 @@ def run(
         for epoch in range(1, max_epochs + 1):
             before = solves.x
             solves.greedy_sweep() if order == "greedy" else solves.sweep(partition.sequence(order, generator))
-            done = settled(before, solves.x, active)
+            done = settled(before, solves, active)
             if order in ("random", "greedy") and len(which := done.nonzero()[:, 0]):  # these can miss a block
                 part = solves.take(which)
-                part.sweep(partition.sequence("cyclic", generator))
-                done = done.index_copy(0, which, settled(solves.x[which], part.x, active[which]))
+                part.greedy_check() if order == "greedy" else part.sweep(np.arange(partition.count))
+                done = done.index_copy(0, which, settled(solves.x[which], part, active[which]))
                 solves.put(which, part)
             x, epochs = x.index_copy(0, active, solves.x), epochs.index_fill(0, active, epoch)
             history.append(

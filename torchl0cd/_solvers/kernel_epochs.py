@@ -44,7 +44,8 @@ class KernelEpochs:
         self.x, self.lam = problem.x, problem.lam
         # For least squares the exact model is the separable one with M = L + beta.
         self.search = method.exact and not self.f._loss.quadratic
-        self.curvature = method.diagonal * (not self.search) + method.beta * method.exact
+        self.curvature = method.diagonal
+        self.constants = method.diagonal * (not self.search) + method.beta * method.exact
 
     @property
     def value(self) -> Tensor:
@@ -62,7 +63,7 @@ class KernelEpochs:
         f, self.x = self.f, self.x.clone()
         assert f._loss.code is not None
         job = Sweep(
-            f._columns[None], f._y[None], self.curvature.expand_as(self.x), self.lam,
+            f._columns[None], f._y[None], self.constants.expand_as(self.x), self.lam,
             *self.partition.coordinates(sequence), f._loss.code, f._scale, f._l2, self.search,
         )  # fmt: skip
         self.kernel(

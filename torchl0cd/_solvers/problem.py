@@ -112,7 +112,9 @@ def require_enumerable(problem: Problem, sizes: list[int]) -> None:
         )
 
 
-def open_method(problem: Problem, approximation: Any, lipschitz: Any, beta: float, tol: float) -> Method:
+def open_method(
+    problem: Problem, approximation: Any, lipschitz: Any, beta: float, tol: float, guess: bool = True
+) -> Method:
     partition, x = problem.partition, problem.x
     name = approximation if isinstance(approximation, str) else "custom"
     table = None if lipschitz is None else given_table(lipschitz, partition, x, name in ("general", "custom"))
@@ -121,6 +123,8 @@ def open_method(problem: Problem, approximation: Any, lipschitz: Any, beta: floa
     elif name == "general" and table is not None:
         require_enumerable(problem, [size for size, H in table.items() if H.ndim == 3])
     if table is None or name == "exact":  # the exact model needs curvature only as its search's first guess
-        table = find_table(problem.f, problem.oracle, partition, x, full=name in ("general", "exact"))
+        table = find_table(
+            problem.f, problem.oracle, partition, x, name in ("general", "exact"), guess and name == "exact"
+        )
         table = table if name == "exact" else {size: HEADROOM * H for size, H in table.items()}
     return Method(approximation, table, diagonal(table, partition, x), beta, tol)

@@ -36,7 +36,9 @@ class L0Selector(SelectorMixin, SparseModel):
         options["budget"] = "shared"
         y = y.ravel() if y.shape[1:] == (1,) else y
         if one_of("loss", options["loss"], ("auto", *LOSSES)) == "auto":
-            labels = set(np.unique(y)) <= {0, 1} if y.ndim > 1 else y.dtype.kind != "f" or len(np.unique(y)) == 2
+            labels = (
+                set(np.unique(y)) <= {0, 1} if y.ndim > 1 else y.dtype.kind != "f" or len(np.unique(y)) == 2
+            )
             options["loss"] = "logistic" if labels else "squared"
         return (y if options["loss"] in REGRESSION or y.ndim > 1 else self._classes(y, options)[1]), {}
 
