@@ -210,6 +210,16 @@ def test_without_standardisation_the_ridge_is_on_the_raw_weights():
     assert float(fit.objective) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_poisson_survives_a_wild_first_step(backend):
+    X, y = make_data("poisson", n=12, p=2, seed=26)
+    fit = fit_linear(X.abs(), 1000 * y, loss="poisson", k=1, fit_intercept=False, backend=backend)
+    assert objective("poisson", X.abs(), 1000 * y, fit.weight, fit.bias) == pytest.approx(
+        float(fit.objective)
+    )
+    assert fit.objective < 1  # the objective at zero
+
+
 def test_huber_resists_outliers_at_any_scale_of_y():
     X, y = make_data("squared", n=300)
     clean = fit_linear(X, y, loss="squared", k=4)

@@ -355,6 +355,32 @@ def test_forms_of_data_for_the_builtin_objectives():
     assert (x0 == 1).all()
 
 
+@pytest.mark.parametrize("path", ["builtin", "autograd"])
+@pytest.mark.parametrize("model", ["separable", "exact"])
+def test_rescaling_columns_changes_nothing(model, path):
+    case, scale = Case("squares"), torch.tensor([1e-6, 1, 1e6, 1e-6, 1e6, 1], dtype=torch.float64)
+    f = LeastSquares(case.A * scale, case.b) if path == "builtin" else lambda x: case.f(x * scale)
+    found = minimize(f, case.x0 / scale, lam=case.lam, approximation=model).x * scale
+    torch.testing.assert_close(found, minimize(case.f, case.x0, lam=case.lam, approximation=model).x)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_the_exact_search_escapes_saturated_logits(backend):
+    case = Case("logistic")
+    result = minimize(Logistic(case.A, case.b > 0), 300 * case.x0, lam=0.05, backend=backend, tol=1e-4)
+    assert (result.history.diff() <= 1e-12).all()
+    assert result.objective < 0.7
+
+
+@pytest.mark.parametrize("order", ["greedy", "shuffle"])
+def test_many_unevenly_scaled_coordinates(order):
+    A = torch.randn(100, 300, dtype=torch.float64) * 10 ** (4 * torch.rand(300) - 2)
+    b = (A / A.std(0))[:, [7, 150, 299]].sum(1)
+    result = minimize(lambda x: 0.5 * (A @ x - b).square().sum(), A.new_zeros(300), lam=10.0, order=order)
+    assert result.support.nonzero().flatten().tolist() == [7, 150, 299]
+    assert classify_minimum(LeastSquares(A, b), result.x, lam=10.0).exact
+
+
 def square(x):
     return (x - 1).square().sum()
 

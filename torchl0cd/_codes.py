@@ -13,5 +13,11 @@ HUBER_TAIL = 0.1
 NEWTON_STEPS = 200
 BACKTRACKS = 40
 
+#: A refit that stops at one of those limits still counts as converged if it predicts less than this gain.
+CLOSE = 1e-6
+
+#: A start above this value is pulled towards zero first. Newton comes down an exponential very slowly.
+WILD = 1e8
+
 #: A trial support is given up once it would lose even with this many times its predicted gain.
 OPTIMISM = 4.0

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._data.checks import whole_number
+from ._data.checks import as_tensor, whole_number
 from ._linear.results import LinearPath
 from ._linear.selection import Selection
 from ._summary import checked_names, named_weights
@@ -27,6 +27,10 @@ def _axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     except ImportError as error:
         raise ImportError("torchl0cd.plots needs matplotlib; run: pip install matplotlib") from error
     return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def _on_host(scale: Any) -> np.ndarray:
+    return as_tensor("scale", scale).cpu().double().numpy()
 
 
 def plot_scores(selection: Any, *, ax: Any = None) -> Any:
@@ -53,16 +57,24 @@ def plot_scores(selection: Any, *, ax: Any = None) -> Any:
 
 
 def plot_path(
-    path: Any, *, output: int = 0, feature_names: Sequence[Any] | None = None, ax: Any = None
+    path: Any,
+    *,
+    output: int = 0,
+    feature_names: Sequence[Any] | None = None,
+    scale: Any = 1.0,
+    ax: Any = None,
 ) -> Any:
-    """The weights of one `output` along a `LinearPath`, or along that of a selection or CV estimator."""
+    """The weights of one `output` along a `LinearPath`, or along that of a selection or CV estimator.
+
+    Weights are multiplied by `scale`: pass `X.std(0)` to compare features in different units.
+    """
     feature_names = getattr(path, "feature_names_in_", None) if feature_names is None else feature_names
     path = getattr(path, "selection_", path)
     path = path.path if isinstance(path, Selection) else path
     if not isinstance(path, LinearPath) or path[0].weight.ndim > 2:
         raise TypeError(f"got {type(path).__name__}; pass the result of fit_path on one data set")
     output = whole_number("output", output, 0, len(path[0].weight) - 1)
-    weights = np.stack([fit.weight[output].cpu().numpy() for fit in path])
+    weights = np.stack([fit.weight[output].cpu().numpy() for fit in path]) * _on_host(scale)
     names = checked_names("feature_names", feature_names, weights.shape[1], "x{}")
     ax, x = _axes(ax, (7.5, 4.0)), (path.ks if path.lams is None else path.lams).cpu().numpy()
     lifetime = np.count_nonzero(weights, axis=0)
@@ -86,11 +98,15 @@ def plot_support(
     *,
     feature_names: Sequence[Any] | None = None,
     class_names: Sequence[Any] | None = None,
+    scale: Any = 1.0,
     ax: Any = None,
 ) -> Any:
-    """The class-by-feature map of a `LinearFit`, head or estimator. Unused features are left out."""
+    """The class-by-feature map of a `LinearFit`, head or estimator. Unused features are left out.
+
+    `scale` is as in `plot_path`.
+    """
     values, features, outputs = named_weights(model, feature_names, class_names)
-    used = np.flatnonzero(values.any(0))
+    used, values = np.flatnonzero(values.any(0)), values * _on_host(scale)
     if not len(used):
         raise ValueError(
             "the model uses no feature, so there is no map; fit it with a larger k or smaller lam"

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from .._kernels.backend import Backend
 from .._runtime import MIB, spans, wide_dtype
+from .cache import ColumnCache, on_disk
 from .ranks import Ranks
-
-_MISSING = -2
 
 
 class Profile(NamedTuple):
@@ -31,11 +30,15 @@ class Design:
     `source` names its set. Subclasses say how X is stored; sums are added over the ranks here.
     """
 
-    #: Columns are cheap to keep: X is in memory, and the cache is no larger than X.
+    #: X is in memory, so keeping every candidate's column is cheap beside it.
     resident = True
     dense = True
     #: How many features the exact check that ends a `lam` fit may expand into dense columns.
     checkable: int
+    #: Set by `normalise`: (sets, features) each, and the columns in use.
+    center: Tensor
+    gain: Tensor
+    cache: ColumnCache
 
     def __init__(
         self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device,
@@ -47,8 +50,6 @@ class Design:
         self.checkable = self.features
         #: The largest shard. Chunk sizes use it, so that every rank makes the same calls.
         self.planned_rows = self.rows
-        self.center = self.gain = self._cache = self._slots = self._owners = torch.empty(0)
-        self._used, self._complete = 0, False
 
     @property
     def dense_bytes(self) -> int:
@@ -123,31 +124,27 @@ class Design:
         assert out is not None
         return self.ranks.sum(out)
 
-    def _open_cache(self) -> None:
-        fit = 4 * self.workspace // (max(1, self.planned_rows) * self.dtype.itemsize)
-        capacity = max(1, min(self.sets * self.features + 1, fit))
-        self._cache = self.backend.sums.empty((capacity, self.rows), self.dtype, self.device)
-        self._cache[0] = 1
-        slots = torch.full((self.sets, self.features + 2), _MISSING, device=self.device)
-        slots[:, -2], slots[:, -1] = 0, -1
-        self._slots, self._used = slots.view(-1), 1
-        self._owners, self._complete = torch.zeros(capacity, dtype=torch.long, device=self.device), False
-        # Looking for missing columns costs more than copying a small X, and off the CPU it is a sync.
-        if (
-            self.caches_everything
-            and self.resident
-            and self.dense
-            and (self.dense_bytes <= 4 * MIB or self.device.type != "cpu")
-        ):
-            columns = torch.arange(self.features, device=self.device).expand(self.sets, -1)
-            self._complete = self.cached(torch.arange(self.sets, device=self.device), columns) is not None
-
     @property
-    def caches_everything(self) -> bool:
-        return len(self._cache) > self.sets * self.features
+    def budget(self) -> int:
+        """Bytes for one chunk of problems. Each chunk costs a pass over X, so a large X gets more."""
+        return max(self.workspace, self.dense_bytes // 8 * self.dense)
+
+    def _open_cache(self) -> None:
+        column, columns = max(1, self.planned_rows) * self.dtype.itemsize, self.sets * self.features
+        room = max(2 * self.workspace, self.dense_bytes // 2 * (self.dense and self.resident))
+        capacity, store = min(columns + 1, max(1, room // column)), None
+        if not self.resident and self.device.type == "cpu" and capacity <= columns // 3:
+            store = on_disk((columns // 3, self.rows), self.dtype)
+        if store is None:
+            store = self.backend.sums.empty((capacity, self.rows), self.dtype, self.device)
+        self.cache = ColumnCache(store, self.sets, self.features)
+        # Looking for missing columns costs more than copying a small X, and off the CPU it is a sync.
+        cheap = self.dense_bytes <= 4 * MIB or self.device.type != "cpu"
+        if cheap and self.cache.roomy and self.resident and self.dense:
+            everything = torch.arange(self.features, device=self.device).expand(self.sets, -1)
+            self.cached(torch.arange(self.sets, device=self.device), everything)
 
     def _keys(self, source: Tensor, columns: Tensor) -> Tensor:
-        """Positions in the slot table. Padding lands on a set's last entry, where the table holds -1."""
         if self.sets == 1:
             return columns
         return columns + (source * (self.features + 2)).view(-1, *[1] * (columns.ndim - 1))
@@ -155,28 +152,13 @@ class Design:
     def _ids(self, keys: Tensor) -> Tensor:
         return keys if self.sets == 1 else keys - 2 * (keys // (self.features + 2))
 
+    def _fill(self, keys: Tensor, slots: Tensor) -> None:
+        self._gather(self._ids(keys), slice(0, self.rows), self.cache.store, slots)
+
     def cached(self, source: Tensor, columns: Tensor, fetch: bool = True) -> tuple[Tensor, Tensor] | None:
         """A block that holds all rows of `columns` and their index in it, or None if they do not fit."""
-        keys = self._keys(source, columns)
-        index = self._slots[keys]
-        if self._complete or index.numel() == 0 or index.min() > _MISSING:
-            return self._cache, index
-        if not fetch:
-            return None
-        missing = keys.masked_select(index == _MISSING).unique()
-        end = min(self._used + len(missing), len(self._cache))
-        slots = torch.arange(self._used, end, device=self.device)
-        if len(slots) < len(missing):
-            idle = torch.ones(self._used, dtype=torch.bool, device=self.device)
-            idle[index.clamp(min=0)] = False
-            evicted = idle.nonzero()[: len(missing) - len(slots), 0]
-            if len(slots) + len(evicted) < len(missing):
-                return None
-            self._slots[self._owners[evicted]] = _MISSING
-            slots = torch.cat([slots, evicted])
-        self._gather(self._ids(missing), slice(0, self.rows), self._cache, slots)
-        self._slots[missing], self._owners[slots], self._used = slots, missing, end
-        return self._cache, self._slots[keys]
+        index = self.cache.find(self._keys(source, columns), self._fill if fetch else None)
+        return None if index is None else (self.cache.store, index)
 
     def blocks(
         self, source: Tensor, columns: Tensor, keep: bool = True
@@ -191,7 +173,7 @@ class Design:
         slots = torch.arange(1, len(keys) + 1, device=self.device)
         for rows in spans(max(1, self.rows), self.workspace // (64 * (len(keys) + 1))):
             rows = slice(rows.start, min(rows.stop, self.rows))
-            block = self._cache.new_empty((len(keys) + 1, rows.stop - rows.start))
+            block = self.cache.store.new_empty((len(keys) + 1, rows.stop - rows.start))
             block[0] = 1
             self._gather(self._ids(keys), rows, block, slots)
             yield rows, block, index

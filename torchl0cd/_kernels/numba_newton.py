@@ -83,6 +83,16 @@ def _solve(
     value = _evaluate(block, index, data, ridge, w, g, h, scratch)
     if tol == np.inf:  # `w` is known to be the optimum
         return value, True
+    while value > codes.WILD:
+        for a in range(size):
+            trial[a] = 0.5 * w[a]
+        new = _evaluate(block, index, data, ridge, trial, trial_g, h, scratch)
+        if not new < value:
+            value = _evaluate(block, index, data, ridge, w, g, h, scratch)
+            break
+        value = new
+        for a in range(size):
+            w[a], g[a] = trial[a], trial_g[a]
     previous = np.inf
     for iteration in range(codes.NEWTON_STEPS):
         stale, gain = iteration == 0, np.inf
@@ -117,11 +127,11 @@ def _solve(
                 break
             length = min(length * (0.5 if new < 2 * value else 0.2), first_bound)
         if not accepted:
-            return value, False
+            break
         value = new
         for a in range(size):
             w[a], g[a] = trial[a], trial_g[a]
-    return value, False
+    return value, previous <= codes.CLOSE * value
 
 
 @helper

@@ -1,4 +1,4 @@
-"""The sweep in plain torch, for any device. It is the reference for the others and never syncs."""
+"""The sweep in plain torch, for any device. It is the reference for the others and never syncs a device."""
 
 from __future__ import annotations
 
@@ -23,13 +23,15 @@ def _exact_step(job: Sweep, loss: Loss, a: Tensor, z: Tensor, x: Tensor, beta: T
         return fit + 0.5 * job.l2 * v.square() + 0.5 * beta * (v - x).square()
 
     v, low, high = x, torch.full_like(x, -torch.inf), torch.full_like(x, torch.inf)
-    for _ in range(LINE_STEPS // 2):  # a fixed count, since testing for convergence would be a sync
+    for _ in range(LINE_STEPS):
         r, h = loss.derivatives(z + (v - x) * a, job.y)
         slope = job.scale * (r * a).sum(1, keepdim=True) + job.l2 * v + beta * (v - x)
         bend = job.scale * (h * a * a).sum(1, keepdim=True) + job.l2 + beta
         low, high = torch.where(slope < 0, v, low), torch.where(slope > 0, v, high)
-        newton = v - slope / bend
+        newton, previous = v - slope / bend, v
         v = torch.where((newton > low) & (newton < high) | (newton == v), newton, 0.5 * (low + high))
+        if v.is_cpu and v.equal(previous):  # elsewhere this test would be a sync
+            break
     return v.masked_fill((value(torch.zeros_like(x)) - value(v) < lam) & (lam > 0), 0.0)
 
 

@@ -50,8 +50,8 @@ def build(task: Task, state: State, width: int, full: bool = False, banned: Tens
     """Screen `width` candidates (none for 0) and take the sums over rows that the model needs."""
     units, span, size = state.units, task.span, state.w.shape[2]
     support = task.columns(units, state.atoms)
-    r, h = screening.derivatives(task, state, support)
-    chosen = screening.candidates(task, state, r, h, width, banned) if width else units[:, :0]
+    terms = screening.derivatives(task, state, support)
+    chosen = screening.candidates(task, state, terms, width, banned) if width else units[:, :0]
     chosen = F.pad(chosen, (0, 1), value=-1)
     if task.options.nonnegative:  # weights at their bound stay there
         held = state.w == 0
@@ -60,7 +60,7 @@ def build(task: Task, state: State, width: int, full: bool = False, banned: Tens
     others = task.columns(units, chosen[:, None].expand(-1, units.shape[1], -1), fixed=False)
     columns = torch.cat([support, others], 2)
     head = columns.shape[2] if full or span > 1 else size
-    sums = task.design.gram(task.rows[units.flatten(), SOURCE], columns.flatten(0, 1), r, h, head)
+    sums = task.design.gram(task.rows[units.flatten(), SOURCE], columns.flatten(0, 1), terms.r, terms.h, head)
     sums, ridge = sums.unflatten(0, units.shape), task.penalties(units, columns)
 
     inverse = regular_inverse(sums[..., :size, :size] + torch.diag_embed(ridge[..., :size]), task.jitter)

@@ -26,11 +26,18 @@ def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tens
     floor, noise = task.floor[units[:, :1, None]], task.noise
     w = torch.maximum(w, bound).masked_fill(columns < 0, 0.0)
     value = objective.at(w)
+    wild = value > codes.WILD
+    while wild.any():
+        wild = wild & (objective.at(0.5 * w) < value)
+        value = objective.at(w := torch.where(wild, 0.5 * w, w))
+        wild = wild & (value > codes.WILD)
     done = torch.zeros_like(value, dtype=torch.bool)
     solved = done.clone()
     for _ in range(codes.NEWTON_STEPS):
         g, step = objective.step(w, bound, done)
-        last = ~done & (-0.5 * dot(g, step) <= task.tol * value + floor)
+        gain = -0.5 * dot(g, step)
+        last = ~done & (gain <= task.tol * value + floor)
+        solved = torch.where(done, solved, last | (gain <= codes.CLOSE * value))
         length, searching = torch.ones_like(value), ~done
         room = torch.where((w > bound) & (step < 0), (bound - w) / step, torch.inf).amin((1, 2), keepdim=True)
         start = w
@@ -44,7 +51,7 @@ def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tens
                 break
             shorter = length * torch.where(new < 2 * value, 0.5, 0.2)
             length = torch.where(room < length, torch.minimum(shorter, room * (1 + 1e-12)), shorter)
-        solved, done = solved | last, done | last | searching
+        done = done | last | searching
         if done.all():
             break
     return w, value.flatten(), solved.flatten()

@@ -2,37 +2,49 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from . import compiled
 from .state import State
 from .task import SOURCE, TARGET, WEIGHT, Task
 
 
-def derivatives(task: Task, state: State, columns: Tensor) -> tuple[Tensor, Tensor]:
+class Derivatives(NamedTuple):
     """The weighted first and second derivatives of every unit's rows: (P C, n) each."""
+
+    r: Tensor
+    h: Tensor
+    # The same with zeros on well-fitted rows, which are most rows of a one-against-rest problem. Leaving
+    # them out changes a ranking little and saves reading them.
+    screened_r: Tensor
+    screened_h: Tensor
+
+
+def derivatives(task: Task, state: State, columns: Tensor) -> Derivatives:
+    if task.compiled and (stacked := compiled.derivatives(task, state, columns)) is not None:
+        return Derivatives(*stacked)
     z, weight = task.logits(state.units, columns, state.w), task.table(WEIGHT, state.units)
-    r, h = task.loss.derivatives(z, task.table(TARGET, state.units))
-    return r.mul_(weight).flatten(0, 1), h.mul_(weight).flatten(0, 1)
+    r, h = (part.mul_(weight) for part in task.loss.derivatives(z, task.table(TARGET, state.units)))
+    parts = r, h, r, h
+    if task.loss.negligible:
+        mass = task.design.ranks.sum(h.sum(2, keepdim=True))
+        matters = z.copy_(r).abs_().add_(h) > task.loss.negligible * mass * weight
+        parts = r, h, r * matters, h * matters
+    return Derivatives(*(part.flatten(0, 1) for part in parts))
 
 
-def slopes_and_bends(task: Task, units: Tensor, r: Tensor, h: Tensor, skip: bool) -> tuple[Tensor, ...]:
-    """The gradient and curvature along each feature while the intercept adapts, and the feature's mean.
-
-    The mean is weighted by curvature. With `skip`, well-fitted rows (most rows of a one-against-rest
-    problem) are left out, which changes a ranking little and saves reading them.
-    """
+def slopes_and_bends(task: Task, units: Tensor, r: Tensor, h: Tensor) -> tuple[Tensor, ...]:
+    """The gradient and curvature along each feature while the intercept adapts, and its mean under `h`."""
     design, rows = task.design, task.rows[units]
     weight_row, profile = rows[:, WEIGHT], task.profile
     if task.loss.quadratic:
         slope, mean = design.screen(rows[:, SOURCE], r, None)[0], profile.mean[weight_row].to(r.dtype)
         bend, mean = task.bends[weight_row], mean * task.options.fit_intercept
     else:
-        if skip and task.loss.negligible:
-            mass = design.ranks.sum(h.sum(1, keepdim=True))
-            matters = r.abs().add_(h) > task.loss.negligible * mass * task.table(WEIGHT, units)
-            r, h = r * matters, h * matters
         tilt, mass = design.ranks.sum(torch.stack([r.sum(1, keepdim=True), h.sum(1, keepdim=True)]))
         slope, first, bend = design.screen(rows[:, SOURCE], r, h)
         mean = first / (mass + 1e-30) if task.options.fit_intercept else torch.zeros_like(first)
@@ -43,13 +55,13 @@ def slopes_and_bends(task: Task, units: Tensor, r: Tensor, h: Tensor, skip: bool
     return slope, bend + task.damping[weight_row], mean
 
 
-def candidates(task: Task, state: State, r: Tensor, h: Tensor, width: int, banned: Tensor | None) -> Tensor:
+def candidates(task: Task, state: State, terms: Derivatives, width: int, banned: Tensor | None) -> Tensor:
     """(P, width): the unused atoms that promise most, best first, with -1 where there are too few."""
     task.bar.update()
-    slope, bend, _ = slopes_and_bends(task, state.units.flatten(), r, h, skip=True)
+    slope, bend, _ = slopes_and_bends(task, state.units.flatten(), terms.screened_r, terms.screened_h)
     score = slope.square_().div_(bend)
     if task.members is not None:
-        group = torch.arange(len(task.members), device=r.device)[:, None].expand_as(task.members)
+        group = torch.arange(len(task.members), device=score.device)[:, None].expand_as(task.members)
         owner = group.new_full((score.shape[1] + 1,), len(task.members) - 1)
         owner[task.members] = group
         score = score.new_zeros((len(score), len(group))).index_add_(1, owner[:-1], score)[:, :-1]
@@ -62,6 +74,5 @@ def candidates(task: Task, state: State, r: Tensor, h: Tensor, width: int, banne
 
 def leaders(task: Task, state: State, width: int) -> Tensor:
     """`candidates`, for a caller that needs nothing else from the pass."""
-    return candidates(
-        task, state, *derivatives(task, state, task.columns(state.units, state.atoms)), width, None
-    )
+    terms = derivatives(task, state, task.columns(state.units, state.atoms))
+    return candidates(task, state, terms, width, None)

@@ -179,10 +179,10 @@ class Task:
         """Runs of problems that fit in the workspace, with `width` candidates and `trials` refits each."""
         design, size = self.design, state.w.shape[2] + width * self.span
         per_row = 8 if self.compiled else 10 * trials
-        per_row += 0 if design.caches_everything or not design.resident else size // 4
+        per_row += 0 if design.cache.roomy or not design.resident else size // 2
         unit = design.dtype.itemsize * (design.planned_rows * per_row + 8 * design.features * bool(width))
         unit += 8 * size * (6 * state.w.shape[2] + (4 * size if width else 0) + 4 * trials)
-        return list(spans(state.problems, design.workspace // (unit * state.units.shape[1] + 1)))
+        return list(spans(state.problems, design.budget // (unit * state.units.shape[1] + 1)))
 
     def with_offsets(self, units: Tensor, offsets: Tensor, which: Tensor, loss: Loss) -> tuple[Task, Tensor]:
         """A task of single-output problems, one for each of `units`, with `offsets[which]`."""

@@ -104,7 +104,7 @@ class Search(NamedTuple):
 
     block: Block
     value: Tensor  # (b,): f at x
-    beta: float
+    beta: Tensor  # (b, s)
     accuracy: Accuracy
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]  # (b, q, s) -> f and its block gradient
 
@@ -114,12 +114,12 @@ class Search(NamedTuple):
         The method is BFGS with backtracking, which for a scalar is a safeguarded secant search. It only
         ever descends, so it is safe when f is not convex. With one support, the other entries stay as they are.
         """
-        x, H, beta, accuracy = self.block.x[:, None], self.block.curvature, self.beta, self.accuracy
+        x, H, beta, accuracy = self.block.x[:, None], self.block.curvature, self.beta[:, None], self.accuracy
         weight = (H if H.ndim == 2 else H.diagonal(dim1=1, dim2=2)).sqrt()[:, None]
 
         def model(y: Tensor) -> tuple[Tensor, Tensor]:
             (f, g), h = self.evaluate(y), y - x
-            return f + 0.5 * beta * h.square().sum(2), (g.add(h, alpha=beta) * supports).nan_to_num(
+            return f + 0.5 * (beta * h.square()).sum(2), (g.addcmul(beta, h) * supports).nan_to_num(
                 0.0, 0.0, 0.0
             )
 
@@ -150,11 +150,11 @@ class Search(NamedTuple):
         """The block's new values, from every support at once, and the curvature found for its first entry."""
         block, H, size = self.block, self.block.curvature, self.block.x.shape[1]
         supports = _supports(size, penalised, H.device)
-        H = H + self.beta * (1 if H.ndim == 2 else torch.eye(size, dtype=H.dtype, device=H.device))
+        H = H + (self.beta if H.ndim == 2 else torch.diag_embed(self.beta))
         y, f, inverse = self.minimise(supports, _inverses(H, supports))
         if not penalised:
             return y[:, 0], inverse[:, 0, 0, 0].reciprocal()
         empty = self.value
         if block.x.any():
-            empty = block.objective(torch.zeros_like(block.x)) + 0.5 * self.beta * block.x.square().sum(1)
+            empty = block.objective(torch.zeros_like(block.x)) + 0.5 * (self.beta * block.x.square()).sum(1)
         return _cheapest(y, f, empty, block.lam), inverse[:, 0, 0, 0].reciprocal()

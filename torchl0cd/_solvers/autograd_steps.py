@@ -105,7 +105,11 @@ class AutogradSteps:
 
     def _search(self, block: Block) -> Search:
         return Search(
-            block, self.value, self.method.beta, self.accuracy(), lambda y: self._on_supports(block.index, y)
+            block,
+            self.value,
+            self.method.beta[block.index],
+            self.accuracy(),
+            lambda y: self._on_supports(block.index, y),
         )
 
     def exact_values(self, size: int, number: Tensor, penalised: bool) -> tuple[Block, Tensor]:

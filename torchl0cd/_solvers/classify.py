@@ -51,7 +51,7 @@ def classify_minimum(
         x, lam, partition = problem.x, problem.lam, problem.partition
         tol = (1e-6 if x.dtype == torch.float64 else 1e-3) if tol is None else real_number("tol", tol)
         given = None if lipschitz is None else given_table(lipschitz, partition, x, general=False)
-        solves = AutogradEpochs(problem, open_method(problem, "exact", None, 1e-12, tol, guess=False))
+        solves = AutogradEpochs(problem, open_method(problem, "exact", None, None, tol, guess=False))
         own = diagonal(given or find_table(problem.f, problem.oracle, partition, x, False), partition, x)
         whole = own.max()
         if given is None or not bool((own == whole).all()):

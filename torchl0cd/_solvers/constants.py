@@ -70,6 +70,11 @@ def _positive(values: Tensor) -> Tensor:
     return torch.where(values > 0, values, 1e-6)
 
 
+def is_guessed(f: Objective, partition: Partition) -> bool:
+    """Whether there are too many scalar blocks to measure them all for a mere first guess."""
+    return not isinstance(f, LinearObjective) and int((partition.sizes == 1).sum()) > 256
+
+
 def find_table(
     f: Objective, oracle: Oracle, partition: Partition, like: Tensor, full: bool, guess: bool = False
 ) -> Table:
@@ -88,7 +93,7 @@ def find_table(
             values, vectors = torch.linalg.eigh(hessians(index))
             values = values.abs() + (HEADROOM - 1) * _positive(values.abs().amax(1, keepdim=True))
             table[size] = ((vectors * values[:, None])[:, :, None] * vectors[:, None]).sum(3)
-        elif guess and size == 1 and len(index) > 256 and not isinstance(f, LinearObjective):
+        elif guess and size == 1 and is_guessed(f, partition):
             table[size] = _positive(lipschitz(index[:: len(index) // 16]).median()).expand(len(index), 1)
         else:
             table[size] = _positive(lipschitz(index))[:, None].expand(-1, size)

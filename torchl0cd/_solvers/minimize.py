@@ -22,7 +22,7 @@ from .problem import open_method, open_problem
 
 def _solve(
     f: Objective, x0: Any, lam: Any, blocks: Any, approximation: Any, lipschitz: Any, order: str,
-    max_epochs: int, tol: float | None, seed: int, beta: float, callback: Callback | None, backend: str,
+    max_epochs: int, tol: float | None, seed: int, beta: float | None, callback: Callback | None, backend: str,
     whole: bool = False,
 ) -> Result:  # fmt: skip
     if not callable(approximation):
@@ -30,7 +30,8 @@ def _solve(
     one_of("order", order, ORDERS)
     one_of("backend", backend, backends.NAMES)
     max_epochs, seed = whole_number("max_epochs", max_epochs), whole_number("seed", seed)
-    beta, tol = real_number("beta", beta, positive=True), None if tol is None else real_number("tol", tol)
+    beta = None if beta is None else real_number("beta", beta, positive=True)
+    tol = None if tol is None else real_number("tol", tol)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}; pass a function of one Result")
     with full_precision(device_of(x0)):
@@ -62,7 +63,7 @@ def minimize(
     max_epochs: int = 10_000,
     tol: float | None = None,
     seed: int = 0,
-    beta: float = 1e-8,
+    beta: float | None = None,
     callback: Callback | None = None,
     backend: str = "auto",
 ) -> Result:
@@ -84,7 +85,7 @@ def minimize(
         tol: stop when no coordinate moves by more than this share of the largest, each measured by its
             curvature. The default is 1e-9 in float64 and 5e-6 in float32.
         seed: for the order. The global random state is not used.
-        beta: the proximal weight of the exact model.
+        beta: the proximal weight of the exact model. The default is tiny beside each block's curvature.
         callback: called with a `Result` after each epoch. Returning True stops the solve.
         backend: the sweep kernel for `LeastSquares` and `Logistic`: "auto", "numba", "triton" or "torch".
     """

@@ -13,7 +13,7 @@ from .._data.checks import as_tensor, require_finite, require_non_negative, work
 from .._runtime import require_memory
 from .approximations import Block
 from .blocks import Partition
-from .constants import ENUMERABLE, HEADROOM, Table, diagonal, find_table, given_table
+from .constants import ENUMERABLE, HEADROOM, Table, diagonal, find_table, given_table, is_guessed
 from .objectives import LinearObjective
 from .oracle import Objective, Oracle, reject_nan
 
@@ -34,7 +34,7 @@ class Method:
     approximation: str | Callable[[Block], Tensor]
     table: Table
     diagonal: Tensor  # (n,)
-    beta: float
+    beta: Tensor  # (n,)
     tol: float
 
     @property
@@ -113,7 +113,7 @@ def require_enumerable(problem: Problem, sizes: list[int]) -> None:
 
 
 def open_method(
-    problem: Problem, approximation: Any, lipschitz: Any, beta: float, tol: float, guess: bool = True
+    problem: Problem, approximation: Any, lipschitz: Any, beta: float | None, tol: float, guess: bool = True
 ) -> Method:
     partition, x = problem.partition, problem.x
     name = approximation if isinstance(approximation, str) else "custom"
@@ -127,4 +127,7 @@ def open_method(
             problem.f, problem.oracle, partition, x, name in ("general", "exact"), guess and name == "exact"
         )
         table = table if name == "exact" else {size: HEADROOM * H for size, H in table.items()}
-    return Method(approximation, table, diagonal(table, partition, x), beta, tol)
+    own = diagonal(table, partition, x)
+    # Relative to the curvature, so that rescaling a coordinate changes nothing; far smaller if that is a guess.
+    share = 1e-20 if guess and is_guessed(problem.f, partition) else 1e-8
+    return Method(approximation, table, own, share * own if beta is None else torch.full_like(own, beta), tol)

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The pin is for development only; pyproject.toml declares the supported range.
+TORCH := torch==2.13.0
+OLDEST_PYTHON ?= python3.10
+OLDEST := torch==2.4.0 numpy==1.26.0 numba==0.60.0 scipy==1.11.4 scikit-learn==1.6.0 tqdm==4.60.0
+
+.PHONY: demo test lint bench test-oldest
+
+demo: $(VENV)/.base
+	$(BIN)/python examples/demo.py
+
+test: lint
+	$(BIN)/pytest -q -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(if $(DATA),,$(error name the data folder, as in: make bench DATA=path/to/data))
+	$(BIN)/python -m benchmarks $(DATA) $(ARGS)
+
+test-oldest:
+	$(OLDEST_PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/pip install -q $(OLDEST) -e '.[test]'
+	$(VENV)-oldest/bin/pytest -q -n 2
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q $(TORCH) -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install -q $(TORCH) -e '.[$*]'
+	touch $@

@@ -1,0 +1,112 @@
+"""The examples, the snippets in the manual, and the package as users install it."""
+
+import os
+import re
+import runpy
+import shutil
+import socket
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from matplotlib import pyplot
+from truth import ROOT, run_python
+
+import torchl0cd
+from torchl0cd import _losses, estimators, plots
+
+pytestmark = pytest.mark.host
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_snippets_run(page, monkeypatch):
+    monkeypatch.setitem(_losses.LOSSES, "pseudo_huber", None)  # so that the page's own loss is removed again
+    exec(compile(snippets(page), page.name, "exec"), {"__name__": "snippet"})
+
+
+def test_links_lead_somewhere_and_every_public_name_is_listed():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)\)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+    listed = (ROOT / "docs" / "interface.md").read_text()
+    assert [
+        name
+        for space in (torchl0cd, estimators, plots)
+        for name in space.__all__
+        if f"`{name}`" not in listed
+    ] == []
+
+
+EXAMPLES = {
+    "demo": r"2 per class +\d+ +20 +9\d\.\d% +[1-7]?\d\.\d%",
+    "training_loop": r"epoch 5: 40 weights, test accuracy [89]\d",
+    "prune_cnn": r"15,242 -> 2,682[\s\S]*pruned test accuracy: 9\d",
+    "probe_concepts": "50 of 50 concepts",
+    "sklearn_pipeline": r"class_0: .*proline",
+    "batch_solves": "1000 of 1000 supports",
+    "channel_gates": r"\n1?\d gates open: accuracy (9\d|100)",
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples(name, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def test_the_papers_experiments(tmp_path):
+    printed = run_python(ROOT / "examples" / "paper_experiments.py", "--quick", cwd=tmp_path)
+    assert "| 128 | 78 | 68 | 68 | 1 | 3.19093 |" in printed
+    assert (tmp_path / "convergence.png").exists()
+
+
+def test_the_torchrun_example():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launch = [
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        "--local-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    loopback = "lo" if sys.platform == "linux" else "lo0"
+    printed = run_python(
+        "-m", "torch.distributed.run", *launch, "examples/distributed.py", GLOO_SOCKET_IFNAME=loopback
+    )
+    first, second = re.findall(r"chose the pixels (.*)", printed)
+    assert first == second
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_outside_the_checkout_runs_the_readme(source, tmp_path):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    shutil.copytree(ROOT / "torchl0cd", copy / "torchl0cd", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        run_python("-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, copy)
+        (requirement,) = tmp_path.glob("*.whl")
+        assert "torchl0cd/py.typed" in zipfile.ZipFile(requirement).namelist()
+    else:
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Copy"]):
+            subprocess.run(["git", *command], cwd=copy, check=True, env={"PATH": os.environ["PATH"]})
+        requirement = f"git+{copy.as_uri()}"
+    run_python("-m", "pip", "install", "-q", "--no-deps", "--target", site, requirement)
+    program = f"{snippets(PAGES[0])}\nimport torchl0cd\nprint(torchl0cd.__file__)"
+    printed = run_python("-c", program, cwd=tmp_path, PYTHONPATH=str(site))
+    assert re.fullmatch(rf"50 weights, test accuracy [89]\d%\n{re.escape(str(site))}.*\n", printed)
