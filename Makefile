@@ -6,13 +6,18 @@ TORCH := torch==2.13.0
 OLDEST_PYTHON ?= python3.10
 OLDEST := torch==2.4.0 numpy==1.26.0 numba==0.60.0 scipy==1.11.4 scikit-learn==1.6.0 tqdm==4.60.0
 
-.PHONY: demo test lint bench test-oldest
+.PHONY: demo test kernels lint bench test-oldest
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
-test: lint
-	$(BIN)/pytest -q -n 2
+test: $(VENV)/.dev
+	$(MAKE) -j2 lint kernels
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# Compiled once here, beside the linters, instead of once in each test worker.
+kernels: $(VENV)/.dev
+	$(BIN)/python tests/programs/compile_kernels.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -78,4 +78,5 @@ def machine(setting: Setting) -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
     versions = ", ".join(f"{name} {found.get(name, 'not installed')}" for name in names)
-    return f"{CORES} cores of {model[1] if model else platform.processor()}, device {setting.device}. {versions}."
+    processor = model[1] if model else platform.processor()
+    return f"{CORES} cores of {processor}, device {setting.device}. {versions}."

@@ -55,7 +55,8 @@ def softmax(setting: Setting) -> str:
         head, time = warm(functools.partial(bank.fit, budget, k), setting.device)
         cells = [f"{value:.3f} / {right:.1f}%" for value, right in bank.scores(budget, k, head)]
         rows.append([f"{budget}, k = {k}", *cells, seconds(time), f"{time / bank.dense_time:.2f}"])
-    dense = f"scikit-learn's dense head reaches {bank.accuracy(*bank.dense):.1f}% in {seconds(bank.dense_time)} s."
+    right = bank.accuracy(*bank.dense)
+    dense = f"scikit-learn's dense head reaches {right:.1f}% in {seconds(bank.dense_time)} s."
     return f"{table(['budget', *METHODS, 'our seconds', 'ours / dense fit'], rows)}\n\n{dense}"
 
 

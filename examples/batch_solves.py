@@ -11,6 +11,5 @@ truth = torch.rand(1000, 60, device=device).argsort(1) < 5
 y = (X * truth[:, None]).sum(2) + 0.3 * torch.randn(1000, 100, device=device)
 
 fit = fit_linear(X, y, loss="squared", lam=0.03)
-print(
-    f"{int((fit.support[:, 0] == truth).all(1).sum())} of 1000 supports recovered on {device} by {fit.backend}"
-)
+recovered = int((fit.support[:, 0] == truth).all(1).sum())
+print(f"{recovered} of 1000 supports recovered on {device} by {fit.backend}")

@@ -1,4 +1,7 @@
-"""A scikit-learn pipeline, a cross-validated classifier and its plots. Usage: sklearn_pipeline.py [PLOT.png]"""
+"""A scikit-learn pipeline, a cross-validated classifier and its plots.
+
+Usage: sklearn_pipeline.py [PLOT.png]
+"""
 
 import sys
 

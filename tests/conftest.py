@@ -4,6 +4,7 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from objectives import Case
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -44,3 +45,8 @@ def device(request):
     else:
         with chosen:
             yield chosen
+
+
+@pytest.fixture(params=["squares", "logistic"])
+def case(request, device):
+    return Case(request.param)

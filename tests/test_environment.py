@@ -32,7 +32,8 @@ import random, numba, numpy, torch
 def settings():
     return (
         torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled(), random.getstate(),
-        torch.get_float32_matmul_precision(), torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(),
+        torch.get_float32_matmul_precision(), torch.get_rng_state().tolist(),
+        numpy.random.get_state()[1].tolist(),
     )
 X = torch.randn(4000, 500)
 y, before = X[:, :6] > 0, settings()
@@ -43,7 +44,8 @@ def fit(_):
     return torchl0cd.fit_linear(X, y, loss="logistic", k=2, effort=2).support
 parent = fit(None)
 assert settings() == before
-loader = torch.utils.data.DataLoader([0], collate_fn=fit, num_workers=1, multiprocessing_context="fork", timeout=200)
+worker = dict(num_workers=1, multiprocessing_context="fork", timeout=200)
+loader = torch.utils.data.DataLoader([0], collate_fn=fit, **worker)
 print(torch.equal(next(iter(loader)), parent))
 """
 

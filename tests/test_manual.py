@@ -108,5 +108,5 @@ def test_an_install_outside_the_checkout_runs_the_readme(source, tmp_path):
         requirement = f"git+{copy.as_uri()}"
     run_python("-m", "pip", "install", "-q", "--no-deps", "--target", site, requirement)
     program = f"{snippets(PAGES[0])}\nimport torchl0cd\nprint(torchl0cd.__file__)"
-    printed = run_python("-c", program, cwd=tmp_path, PYTHONPATH=str(site))
+    printed = run_python("-c", program, cwd=tmp_path, PYTHONPATH=str(site), NUMBA_OPT="0")  # compiles sooner
     assert re.fullmatch(rf"50 weights, test accuracy [89]\d%\n{re.escape(str(site))}.*\n", printed)

@@ -49,21 +49,47 @@ def linears():
 ROW, IMAGE = (40,), (2, 5, 5)
 # The model, its input, and the layers that must shrink or else the reason why none can.
 MODELS = {
-    "mlp": (lambda: Net(24, **body(nn.Linear(40, 24), nn.BatchNorm1d(24), nn.ReLU(), nn.Dropout())), ROW, ("body.0", "body.1")),
+    "mlp": (
+        lambda: Net(24, **body(nn.Linear(40, 24), nn.BatchNorm1d(24), nn.ReLU(), nn.Dropout())),
+        ROW,
+        ("body.0", "body.1"),
+    ),
     "cnn": (
-        lambda: Net(24, **body(*convolution(), nn.AdaptiveAvgPool2d(1), nn.Flatten())), IMAGE, ("body.2", "body.3", "body.4")
+        lambda: Net(24, **body(*convolution(), nn.AdaptiveAvgPool2d(1), nn.Flatten())),
+        IMAGE,
+        ("body.2", "body.3", "body.4"),
     ),
     "functional": (lambda: Net(24, pooled, conv=nn.Conv2d(2, 24, 3)), IMAGE, ("conv",)),
-    "mean": (lambda: Net(24, lambda net, x: net.conv(x).relu().mean((2, 3)), conv=nn.Conv2d(2, 24, 3)), IMAGE, ("conv",)),
+    "mean": (
+        lambda: Net(24, lambda net, x: net.conv(x).relu().mean((2, 3)), conv=nn.Conv2d(2, 24, 3)),
+        IMAGE,
+        ("conv",),
+    ),
     "residual": (lambda: Net(24, residual, **linears()), ROW, "residual"),
     "layer norm": (lambda: Net(24, **body(nn.Linear(40, 24), nn.LayerNorm(24))), ROW, "LayerNorm"),
     "feature map": (lambda: Net(216, **body(*convolution(), nn.Flatten())), IMAGE, "not whole channels"),
     "grouped": (lambda: Net(24, pooled, conv=nn.Conv2d(2, 24, 3, groups=2)), IMAGE, "grouped"),
-    "reused": (lambda: Net(24, lambda net, x: net.second(net.second(net.first(x))), **linears()), ROW, "shared"),
-    "fixed size": (lambda: Net(24, lambda net, x: net.first(x).view(-1, 24), **linears()), ROW, "number of channels"),
-    "mixing pool": (lambda: Net(24, **body(nn.Linear(40, 24), nn.AvgPool1d(3, 1, 1))), ROW, "changes the others"),
-    "untraceable": (lambda: Net(24, lambda net, x: net.first(x if x.sum() < 1e9 else -x), **linears()), ROW, "cannot trace"),
-}  # fmt: skip
+    "reused": (
+        lambda: Net(24, lambda net, x: net.second(net.second(net.first(x))), **linears()),
+        ROW,
+        "shared",
+    ),
+    "fixed size": (
+        lambda: Net(24, lambda net, x: net.first(x).view(-1, 24), **linears()),
+        ROW,
+        "number of channels",
+    ),
+    "mixing pool": (
+        lambda: Net(24, **body(nn.Linear(40, 24), nn.AvgPool1d(3, 1, 1))),
+        ROW,
+        "changes the others",
+    ),
+    "untraceable": (
+        lambda: Net(24, lambda net, x: net.first(x if x.sum() < 1e9 else -x), **linears()),
+        ROW,
+        "cannot trace",
+    ),
+}
 
 
 def size(model):

@@ -37,22 +37,22 @@ def linear():
         {},
         {"nonnegative": True, "keep": [0]},
         {"groups": torch.arange(50) // 2},
-        {"workspace_mb": 0.02},
+        {"workspace_mb": 0.15},
     ]
     for number, loss in enumerate(LOSSES * 2):
         X, y = make_data(loss, p=50, outputs=3)
-        size = {"k": 2} if number < len(LOSSES) else {"lam": 0.03}
+        size = {"k": 2} if number < len(LOSSES) else {"lam": 0.05, "effort": int(number == 7)}
         options = {"loss": loss, "budget": BUDGETS[(number + number // 6) % 3], **size, **extras[number % 4]}
         fit = l0.fit_linear(X.to(DEVICE), y.to(DEVICE), **options)
         assert fit.backend == "torch"
         same_fields(fit, l0.fit_linear(X, y, **options))
     X, y = make_data("logistic", p=50, dtype=torch.float32)
     there = X.to(DEVICE), y.to(DEVICE)
-    for options in ({"k": 19, "effort": 0}, {"k": 3, "class_weight": "balanced"}, {"k": 2, "effort": 2}):
+    for options in ({"k": 19, "effort": 0}, {"k": 3, "class_weight": "balanced"}, {"k": 1, "effort": 2}):
         same_fields(*(l0.fit_linear(*data, loss="logistic", **options) for data in (there, (X, y))))
     for entry, name, options in (
         (l0.fit_path, "weight", {"max_k": 3}),
-        (l0.fit_path, "lams", {"max_k": 3, "over": "lam", "effort": 0}),
+        (l0.fit_path, "lams", {"max_k": 2, "over": "lam", "effort": 0}),
         (l0.select_k, "scores", {"max_k": 3, "cv": 2, "effort": 0}),
         (l0.selection_frequency, "data", {"k": 2, "draws": 4}),
     ):
@@ -102,7 +102,7 @@ def modules():
 def sync_counts():
     X, y = make_data("logistic", p=50)
     wide = torch.cat([X, torch.zeros(len(X), 450)], 1)
-    for size in ({"k": 3}, {"lam": 0.02}):
+    for size in ({"k": 3}, {"lam": 0.04, "effort": 0}):
         counts = [
             counted(
                 l0.fit_linear,

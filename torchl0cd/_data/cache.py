@@ -44,7 +44,7 @@ class ColumnCache:
         return len(self.store) > self._keys
 
     def find(self, keys: Tensor, fill: Callable[[Tensor, Tensor], None] | None) -> Tensor | None:
-        """The slots of `keys`, after `fill(keys, slots)` has written any that were missing. None if it cannot."""
+        """The slots of `keys`, or None. `fill(keys, slots)` writes the missing ones, if they fit."""
         index = self._slots[keys]
         if self._used > self._keys or index.numel() == 0 or index.min() > _MISSING:
             return index

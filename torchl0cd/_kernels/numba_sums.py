@@ -66,7 +66,7 @@ def _screen_rows(
 
 @helper
 def _slope_rows(x: Array, top: int, bottom: int, r: Array, lo: int, out: Array) -> None:
-    """Add r[:, top:bottom] @ x[top:bottom, lo:] to `out` (units, 1, width), four rows by four units at a time."""
+    """Add r[:, top:bottom] @ x[top:bottom, lo:] to `out` (units, 1, width), in tiles of four by four."""
     first, tiled, even = ix(lo), len(r) - len(r) % 4, bottom - (bottom - top) % 4
     for i in range(ix(top), ix(even), ix(4)):
         i1, i2, i3 = ix(i + 1), ix(i + 2), ix(i + 3)

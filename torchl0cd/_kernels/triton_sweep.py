@@ -60,9 +60,18 @@ def _along(
 
 @triton.jit
 def _exact_step(
-    a: tl.tensor, z: tl.tensor, y: tl.tensor, n: tl.tensor, old: tl.tensor, beta: tl.tensor, lam: tl.tensor, constants: tl.tensor,
-    LOGISTIC: tl.constexpr, STEPS: tl.constexpr, BLOCK: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+    a: tl.tensor,
+    z: tl.tensor,
+    y: tl.tensor,
+    n: tl.tensor,
+    old: tl.tensor,
+    beta: tl.tensor,
+    lam: tl.tensor,
+    constants: tl.tensor,
+    LOGISTIC: tl.constexpr,
+    STEPS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
     """Newton's method in a bracket."""
     scale, l2, precision = tl.load(constants), tl.load(constants + 1), tl.load(constants + 2)
     v, best, left = old, old * 0, tl.full([], STEPS, tl.int32)
@@ -83,11 +92,27 @@ def _exact_step(
 
 @triton.jit
 def kernel(
-    columns: tl.tensor, ys: tl.tensor, curvature: tl.tensor, lams: tl.tensor, order: tl.tensor, starts: tl.tensor, xs: tl.tensor, zs: tl.tensor, frozen: tl.tensor,
-    constants: tl.tensor, n: tl.tensor, p: tl.tensor, length: tl.tensor, own_columns: tl.tensor, own_y: tl.tensor,
-    LOGISTIC: tl.constexpr, EXACT: tl.constexpr, NONNEGATIVE: tl.constexpr, STEPS: tl.constexpr,
+    columns: tl.tensor,
+    ys: tl.tensor,
+    curvature: tl.tensor,
+    lams: tl.tensor,
+    order: tl.tensor,
+    starts: tl.tensor,
+    xs: tl.tensor,
+    zs: tl.tensor,
+    frozen: tl.tensor,
+    constants: tl.tensor,
+    n: tl.tensor,
+    p: tl.tensor,
+    length: tl.tensor,
+    own_columns: tl.tensor,
+    own_y: tl.tensor,
+    LOGISTIC: tl.constexpr,
+    EXACT: tl.constexpr,
+    NONNEGATIVE: tl.constexpr,
+    STEPS: tl.constexpr,
     BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     b = tl.program_id(0).to(tl.int64)
     A, y, z, before = columns + b * own_columns * p * n, ys + b * own_y * n, zs + b * n, frozen + b * n
     for position in range(length):

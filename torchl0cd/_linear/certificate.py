@@ -35,7 +35,7 @@ def _suspects(task: Task, state: State, columns: Tensor) -> Tensor:
 def _pair_fits(
     task: Task, units: Tensor, offsets: Tensor, which: Tensor, feature: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Fit the intercept and one `feature` (or none, for -1) on top of `offsets[which]`: weights and values."""
+    """Fit the intercept and one `feature` (none for -1) on top of `offsets[which]`: weights, values."""
     own, units = task.with_offsets(units, offsets, which, task.loss)
     intercept = [torch.full_like(feature, task.design.features)] if task.options.fit_intercept else []
     columns = torch.stack([*intercept, feature], 1)[:, None, None]
@@ -52,7 +52,7 @@ def best_coordinate(task: Task, state: State, breadth: Breadth) -> State:
     z = task.logits(units, columns, state.w)
     loss, ridge = task.losses(units, z)[:, 0], 0.5 * task.penalties(units, columns) * state.w.square()
 
-    # One row per move: additions, in the order of their features so that few are needed at once, then removals.
+    # One row per move: additions, sorted by feature so that few are needed at once, then removals.
     feature, adder = _suspects(task, state, columns).T.nonzero().unbind(1)
     dropper, slot = (atoms >= 0).nonzero().unbind(1)
     step, fits = design.workspace // (16 * design.dtype.itemsize * design.planned_rows), []

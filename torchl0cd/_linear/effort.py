@@ -64,7 +64,7 @@ def _restart(task: Task, state: State, target: Tensor, level: Level, copies: int
     new = task.resized(task.trimmed(state, 1), int(state.sizes().max()))  # filled slots first
     origin = torch.arange(problems, device=device).repeat_interleave(copies)
     new, size = new.take(origin), state.sizes()[origin]
-    # Draws belong to slots and ranks, not to problems or features, so a batch or a permutation changes nothing.
+    # Draws belong to slots and ranks, not problems or features, so batching or permuting changes nothing.
     generator = torch.Generator().manual_seed((task.options.seed + 7919 * turn) % 2**63)
     draws = torch.rand((RIVALS + new.slots, copies), generator=generator, dtype=torch.float32, device="cpu")
     coins, draws = draws.T.to(device).repeat(problems, 1).split([RIVALS, new.slots], 1)

@@ -96,8 +96,9 @@ def unit_means(
     function: Callable[[Tensor], Tensor], targets: Table, weights: Table, rows: Tensor, design: Design
 ) -> Tensor:
     """(units,): the weighted mean of a `function` of each unit's targets, over all ranks."""
-    parts = []
-    for run in design.row_runs(len(rows)):
-        terms = function(targets.take(rows[run, TARGET])) * weights.take(rows[run, WEIGHT])
-        parts.append(terms.sum(-1).to(design.wide).expand(run.stop - run.start))
-    return design.ranks.sum(torch.cat(parts))
+    out = torch.empty(len(rows), dtype=design.wide, device=design.device)
+    for run in design.row_runs(
+        len(rows)
+    ):  # into one tensor: small pieces kept between large ones pin the heap
+        out[run] = (function(targets.take(rows[run, TARGET])) * weights.take(rows[run, WEIGHT])).sum(-1)
+    return design.ranks.sum(out)

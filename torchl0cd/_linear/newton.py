@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _codes as codes
 from .._kernels import numba_newton
 from .restricted import dot, restrict
-from .state import State, Trials, concatenate
+from .state import State, Trials, by_runs
 from .task import SOURCE, Task
 
 
@@ -108,14 +108,14 @@ def release(task: Task, state: State) -> State:
 
 def refit_and_report(task: Task, state: State) -> tuple[State, Tensor]:
     """The optimum on each problem's own support, and whether Newton converged."""
-    states, flags = [], []
-    for run in task.chunks(state):
+
+    def compute(run: slice) -> tuple[Tensor, ...]:
         part = state.take(run)
         columns, valid = task.columns(part.units, part.atoms), torch.ones_like(part.value, dtype=torch.bool)
-        w, value, solved = solve(task, part.units, columns[:, None], part.w[:, None], valid[:, None])
-        states.append(release(task, part._replace(w=w[:, 0], value=value[:, 0])))
-        flags.append(solved[:, 0])
-    return concatenate(states), torch.cat(flags)
+        return solve(task, part.units, columns[:, None], part.w[:, None], valid[:, None])
+
+    w, value, solved = (part[:, 0] for part in by_runs(compute, task.chunks(state)))
+    return release(task, state._replace(w=w, value=value)), solved
 
 
 def refit(task: Task, state: State) -> State:

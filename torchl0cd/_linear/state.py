@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -49,6 +49,24 @@ class Trials(NamedTuple):
     atoms: Tensor  # (P, t, k)
     start: Tensor  # (P, t, C, K): the weights to refit from
     valid: Tensor  # (P, t)
+
+
+def by_runs(compute: Callable[[slice], Sequence[Tensor]], runs: Sequence[slice]) -> Sequence[Tensor]:
+    """The tensors that `compute` gives for each run, joined.
+
+    They are copied out at once: small results kept between large temporaries would fragment the heap, which
+    then grows with the number of runs.
+    """
+    if len(runs) == 1:
+        return compute(runs[0])
+    out: list[Tensor] = []
+    for run in runs:
+        parts = compute(run)
+        out = out or [part.new_empty((runs[-1].stop, *part.shape[1:])) for part in parts]
+        for whole, part in zip(out, parts):
+            whole[run] = part
+        del parts, part
+    return out
 
 
 def concatenate(states: Sequence[State]) -> State:

@@ -15,7 +15,7 @@ from . import compiled
 from . import model as models
 from .model import Model, diagonal_blocks, invert, product
 from .newton import best_trial
-from .state import State, Trials, concatenate
+from .state import State, Trials, by_runs
 from .task import Task
 
 
@@ -61,8 +61,12 @@ def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
         runs = task.chunks(state, breadth.width, breadth.quota(task, 0)[0])
         if len(runs) == 1:
             return step(task, state, breadth, *rest)
-        cut = ([part[run] if isinstance(part, Tensor) else part for part in rest] for run in runs)
-        return concatenate([step(task, state.take(run), breadth, *own) for run, own in zip(runs, cut)])
+
+        def compute(run: slice) -> State:
+            own = (part[run] if isinstance(part, Tensor) else part for part in rest)
+            return step(task, state.take(run), breadth, *own)
+
+        return State(*by_runs(compute, runs))
 
     return chunked
 
@@ -134,7 +138,7 @@ def add_each_count(task: Task, state: State, breadth: Breadth, counts: range) ->
     model = models.build(task, state, 2 * breadth.width, full=True)
     number = torch.arange(len(counts) * state.problems, device=state.w.device)
     origin, count = number % state.problems, counts.start + number // state.problems
-    copies, model = state.take(origin), Model(*(part if part is None else part[origin] for part in model))
+    copies, model = state.take(origin), Model._make(part if part is None else part[origin] for part in model)
     grown = best_trial(task, copies, _greedy(task, copies, model, count), forced=True)
     return [grown.take(run) for run in spans(grown.problems, state.problems)]
 

@@ -112,7 +112,7 @@ class Search(NamedTuple):
         """On each of `supports` ([b,] q, s): the minimiser, its value, and the inverse Hessian there.
 
         The method is BFGS with backtracking, which for a scalar is a safeguarded secant search. It only
-        ever descends, so it is safe when f is not convex. With one support, the other entries stay as they are.
+        ever descends, so it is safe when f is not convex. With one support, other entries stay put.
         """
         x, H, beta, accuracy = self.block.x[:, None], self.block.curvature, self.beta[:, None], self.accuracy
         weight = (H if H.ndim == 2 else H.diagonal(dim1=1, dim2=2)).sqrt()[:, None]

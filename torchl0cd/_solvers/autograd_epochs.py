@@ -33,7 +33,7 @@ class AutogradEpochs(AutogradSteps):
         return ~(torch.cat([probe[:0], *values]) >= self.value[member])
 
     def exact_gains(self) -> Tensor:
-        """(B, blocks): what an exact step on each block would gain, where it would move by more than `tol`."""
+        """(B, blocks): the gain of an exact step on each block, where it would move more than `tol`."""
         partition, out = self.problem.partition, torch.zeros_like(self.boost)
         scale = self.method.tol * (self.curvature * self.x.square()).amax(1).sqrt()
         for size, (numbers, index) in partition.families.items():

@@ -32,7 +32,7 @@ class AutogradSteps:
         self.problem, self.method = problem, method
         self.x, self.lam = problem.x, problem.lam
         self.value, self.gradient = problem.oracle.gradients(self.x)
-        #: (B, blocks): the factor by which backtracking, or the exact model's search, has changed each constant.
+        #: (B, blocks): the factor by which backtracking or the exact search has changed each constant.
         self.boost = self.x.new_ones((len(self.x), problem.partition.count))
 
     _FIELDS = ("x", "lam", "value", "gradient", "boost")
@@ -178,7 +178,7 @@ class AutogradSteps:
         )
 
     def refit(self) -> None:
-        """One exact, unpenalised step on the whole support. It takes far fewer passes than its blocks would."""
+        """One exact, unpenalised step on the whole support. It takes far fewer passes than its blocks."""
         support = self.x != 0
         support = support & (support.sum(1, keepdim=True) <= _LARGEST_REFIT)
         if (size := int(support.sum(1).max())) > 1:

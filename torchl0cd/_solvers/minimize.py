@@ -22,8 +22,8 @@ from .problem import open_method, open_problem
 
 def _solve(
     f: Objective, x0: Any, lam: Any, blocks: Any, approximation: Any, lipschitz: Any, order: str,
-    max_epochs: int, tol: float | None, seed: int, beta: float | None, callback: Callback | None, backend: str,
-    whole: bool = False,
+    max_epochs: int, tol: float | None, seed: int, beta: float | None, callback: Callback | None,
+    backend: str, whole: bool = False,
 ) -> Result:  # fmt: skip
     if not callable(approximation):
         one_of("approximation", approximation, ("separable", "general", "exact"))

@@ -128,6 +128,6 @@ def open_method(
         )
         table = table if name == "exact" else {size: HEADROOM * H for size, H in table.items()}
     own = diagonal(table, partition, x)
-    # Relative to the curvature, so that rescaling a coordinate changes nothing; far smaller if that is a guess.
+    # Relative to the curvature, so that rescaling changes nothing; far smaller if that is a guess.
     share = 1e-20 if guess and is_guessed(problem.f, partition) else 1e-8
     return Method(approximation, table, own, share * own if beta is None else torch.full_like(own, beta), tol)

@@ -45,7 +45,7 @@ class L0Selector(SelectorMixin, SparseModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Choose the features."""
         self._fit(X, y, sample_weight, multi_output=True)
-        self.support_ = self.support_.any(0)
+        self.support_ = np.asarray(self.support_.any(0))
         return self
 
     def _get_support_mask(self) -> np.ndarray:
