@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 from truth import make_data
 
 from torchl0cd import L0LogisticHead, fit_linear, fit_path, plots, summarize
@@ -24,11 +24,14 @@ def frame(loss, **options):
     return pd.DataFrame(X.numpy(), columns=[f"f{j}" for j in range(12)]), y.numpy()
 
 
-# The checks use data with fewer usable features than the default k.
-@pytest.mark.filterwarnings("ignore:.*is more than the")
-@parametrize_with_checks([L0Classifier(), L0Regressor(), L0ClassifierCV(), L0RegressorCV(), L0Selector()])
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
+# The checks use data with fewer usable features than the default k, and fewer rows of a class than folds.
+@pytest.mark.filterwarnings("ignore:.*is more than the", "ignore:The least populated class")
+@pytest.mark.parametrize("kind", [L0Classifier, L0Regressor, L0ClassifierCV, L0RegressorCV, L0Selector])
+def test_scikit_learn_checks(kind):
+    results = check_estimator(kind(), on_skip=None)
+    assert {result["check_name"] for result in results if result["status"] != "passed"} <= {
+        "check_array_api_input"
+    }
 
 
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])

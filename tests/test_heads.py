@@ -136,6 +136,9 @@ def test_compact_has_the_same_logits_and_fewer_weights(data, budget, k):
     head = L0LogisticHead(30, 3, k=k, budget=budget).fit(*data)
     compact, x = head.compact(), data[0].view(4, 50, 30)
     torch.testing.assert_close(compact(x), head(x))
+    for layer in (head, compact):
+        torch.testing.assert_close(layer(x[0].to_sparse()), head(x[0]))
+        torch.testing.assert_close(layer(x.cpu().numpy()), head(x))
     assert torch.equal(compact.selected_features, head.selected_features)
     assert compact.weight.numel() <= 3 * 2 * k
 

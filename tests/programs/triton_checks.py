@@ -57,6 +57,7 @@ def interpreted():
     ):
         assert solve("triton").backend == "triton"
         torch.testing.assert_close(solve("triton").objective, solve("numba").objective)
+    assert l0.fit_linear(X, y, loss="logistic", k=1, effort=0, backend="triton").backend == "torch"
 
 
 def compiled():

@@ -29,6 +29,13 @@ def _by_column(X: Any) -> tuple[Tensor, Tensor, Tensor]:
     return as_tensor("X", X.indptr).long(), as_tensor("X", X.indices).long(), as_tensor("X", X.data)
 
 
+def columns_of(X: Tensor, index: Tensor) -> Tensor:
+    """`X[..., index]` as a dense tensor, whatever the layout of X."""
+    if X.layout == torch.strided:
+        return X.index_select(-1, index)
+    return X.to_sparse_coo().index_select(-1, index).to_dense()
+
+
 class SparseDesign(Design):
     dense = False
 

@@ -92,4 +92,4 @@ def fit_linear(
         state, converged = search_price(task, state) if task.priced else search_size(task, state, own["k"])
         report(task, state, converged, own["k"])
         packed = pack(task, state, converged, session.data.batched)
-        return packed.fit(0, task.design.features, task.design.backend.name)
+        return packed.fit(0, task.design.features, task.backend)

@@ -55,7 +55,7 @@ def path_over_k(session: Session, max_k: int, **changes: Any) -> LinearPath:
     # The search leaves no rise beyond rounding, as when one more feature gains nothing.
     packed = packed._replace(objective=packed.objective.cummin(0).values)
     ks = torch.arange(max_k + 1, device=task.design.device)
-    return LinearPath(ks, None, packed, task.design.features, task.design.backend.name)
+    return LinearPath(ks, None, packed, task.design.features, task.backend)
 
 
 def _prices(counts: list[int], values: list[float]) -> list[float]:
@@ -97,4 +97,4 @@ def _path_over_lam(session: Session, max_k: int) -> LinearPath:
     report(priced, state, converged, None)
     packed, design = pack(task, state, converged, session.data.batched), task.design
     grid = torch.tensor(lams, dtype=design.dtype).to(design.device)
-    return LinearPath(torch.tensor(ks).to(design.device), grid, packed, design.features, design.backend.name)
+    return LinearPath(torch.tensor(ks).to(design.device), grid, packed, design.features, priced.backend)

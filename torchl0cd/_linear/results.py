@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._data.checks import as_tensor
 from .._data.intake import is_sparse
+from .._data.sparse import columns_of
 from .layout import unit_means
 from .state import State
 from .task import SOURCE, Task
@@ -49,10 +50,8 @@ class LinearFit:
             )
         if foreign:
             X = as_tensor("X", X.tocsc()[:, used.cpu().numpy()].toarray(), weight.device)
-        elif is_sparse(X):
-            X = X.to_sparse_coo().index_select(-1, used).to_dense()
         else:
-            X = X.index_select(-1, used) if X.is_floating_point() else X.to(weight.dtype)[..., used]
+            X = columns_of(X if X.is_floating_point() else X.to(weight.dtype), used)
         X = X[:, None] if weight.ndim == 4 and X.ndim == 3 else X
         return X.to(weight.dtype) @ weight[..., used].mT + self.bias[..., None, :]
 

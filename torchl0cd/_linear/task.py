@@ -79,6 +79,12 @@ class Task:
         """Whether a refit can run inside one Numba kernel, which cannot talk to other ranks."""
         return self.design.backend.compiled and self.design.ranks.alone and self.loss.code is not None
 
+    @property
+    def backend(self) -> str:
+        """The kernels that run. Triton has only the sweep, which only `lam` fits of single features use."""
+        name, sweeps = self.design.backend.name, self.priced and self.members is None and not self.pooled
+        return "torch" if name == "triton" and not sweeps else name
+
     def plain(self, state: State) -> bool:
         """Single outputs and single features: the case that has kernels of its own."""
         return state.units.shape[1] == 1 and self.members is None

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._data.checks import whole_number
+from .._data.sparse import columns_of
 from .masked import MaskedLayer
 
 
@@ -31,7 +32,7 @@ class CompactHead(MaskedLayer):
         self.register_buffer("input_size", bias.new_full((), in_features, dtype=torch.long))
 
     def _inputs(self, x: Tensor) -> Tensor:
-        return x.index_select(-1, self.index.flatten())
+        return columns_of(x, self.index.flatten())
 
     def _affine(self, x: Tensor, weight: Tensor) -> Tensor:
         if self.index.ndim == 1:

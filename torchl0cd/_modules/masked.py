@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._data.checks import as_tensor
+
 #: The layout of `state_dict`. A change raises it and migrates older states in `_load_from_state_dict`.
 FORMAT_VERSION = 1
 
@@ -62,7 +64,8 @@ class MaskedLayer(nn.Module):
         return x
 
     def forward(self, x: Tensor) -> Tensor:
-        """(..., in_features) to (..., out_features). The input may have any real type."""
+        """(..., in_features) to (..., out_features). The input may be sparse, and of any real type."""
+        x = x if isinstance(x, Tensor) else as_tensor("the input", x, self.bias.device)
         if x.shape[-1] != self.in_features:
             raise ValueError(
                 f"the input has shape {tuple(x.shape)}; its last size must be {self.in_features}"
