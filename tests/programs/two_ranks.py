@@ -59,6 +59,13 @@ def equal():
         torch.testing.assert_close(head.weight, alone.weight, atol=1e-3, rtol=1e-3)
         same_everywhere(head.weight)
 
+    # Only the larger shard is too large to convert at once.
+    options = {"loss": "logistic", "k": 2, "effort": 0, "workspace_mb": 0.2}
+    X, y = make_data("logistic", n=150, p=400, outputs=8, dtype=torch.float16)
+    mine = slice(140, None) if rank else slice(140)
+    fit = l0.fit_linear(X[mine], y[mine], process_group=WORLD, **options)
+    assert_same_fit(fit, l0.fit_linear(X, y, **options), 1e-3)
+
     # Only sums travel: ten times the rows send not one number more.
     sent, all_reduce = [], dist.all_reduce
     dist.all_reduce = lambda tensor, *rest: (sent[-1].append(tensor.numel()), all_reduce(tensor, *rest))

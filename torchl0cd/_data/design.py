@@ -133,8 +133,9 @@ class Design:
         column, columns = max(1, self.planned_rows) * self.dtype.itemsize, self.sets * self.features
         room = max(2 * self.workspace, self.dense_bytes // 2 * (self.dense and self.resident))
         capacity, store = min(columns + 1, max(1, room // column)), None
-        if not self.resident and self.device.type == "cpu" and capacity <= columns // 3:
-            store = on_disk((columns // 3, self.rows), self.dtype)
+        larger = min(columns // 3, 32 * self.workspace // column)
+        if not self.resident and self.device.type == "cpu" and capacity < larger:
+            store = on_disk((larger, self.rows), self.dtype)
         if store is None:
             store = self.backend.sums.empty((capacity, self.rows), self.dtype, self.device)
         self.cache = ColumnCache(store, self.sets, self.features)

@@ -202,7 +202,11 @@ def open_dataset(
             "the shape of sample_weight": tuple(weights.shape[:2]),
         }
     )
-    design.planned_rows = max(ranks.collect(design.rows))
+    # Both decide how problems are chunked, which must be the same on every rank.
+    design.planned_rows, design.resident = (
+        max(ranks.collect(design.rows)),
+        all(ranks.collect(design.resident)),
+    )
     if loss.coupled:
         classes = classes or max(2, *ranks.collect(int(labels.max()) + 1 if design.rows else 0))
         size = design.sets * classes * (design.rows + design.features) * 8 * design.dtype.itemsize

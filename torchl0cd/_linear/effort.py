@@ -28,7 +28,7 @@ class Level(NamedTuple):
 
 LEVELS = {
     1: Level(Breadth(24, 2, 16, 0.5), 12, 4, 2, 2),
-    2: Level(Breadth(48, 3, 24, 1.0), 40, 8, 4, 12),
+    2: Level(Breadth(48, 3, 24, 1.0), 40, 8, 3, 12),
     3: Level(Breadth(96, 6, 48, 2.0), 100, 16, 8, 40),
 }
 #: Restarts are so cheap with this few atoms that the default effort has them too.
@@ -44,6 +44,8 @@ LARGE, WORTHWHILE = 32, 3e-3
 RUINS, LARGEST_RUIN = (0.3, 0.5, 0.2, 0.7, 0.4, 1.0, 0.3, 0.5), 16
 #: Regrowth also avoids a random half of this many leading candidates, so that copies differ.
 RIVALS = 16
+#: A round of restarts that gains less than this share keeps its gain but does not renew the patience.
+NOTABLE = 1e-3
 
 
 def _settle(task: Task, state: State, target: Tensor, level: Level) -> State:
@@ -91,7 +93,7 @@ def _restarts(task: Task, state: State, target: Tensor, level: Level) -> State:
             break
         step = functools.partial(_restart, level=level, copies=copies, turn=turn + level.rounds)
         state, before = on(task, state, target, idle < level.patience, step), task.total(state)
-        idle = (idle + 1) * (task.total(state) >= before)
+        idle = (idle + 1) * (task.total(state) >= (1 - NOTABLE) * before)
     return state
 
 
