@@ -13,7 +13,7 @@ from . import screening
 from .descent import descend, grow, on, repeat, shrink
 from .joint import each_output
 from .newton import refit
-from .state import State
+from .state import State, places
 from .steps import Breadth
 from .task import Task
 
@@ -74,7 +74,7 @@ def _restart(task: Task, state: State, target: Tensor, level: Level, copies: int
         [RUINS[(turn * copies + c) % len(RUINS)] for c in range(copies)], dtype=torch.float32
     )
     count = (size[:, :1] * shares.to(device).repeat(problems)[:, None]).round().clamp(1, LARGEST_RUIN)
-    out = draws.masked_fill(new.atoms[:, 0] < 0, 2.0).argsort(dim=1, stable=True).argsort(1) < count
+    out = places(-draws.masked_fill(new.atoms[:, 0] < 0, 2.0)) < count
     banned = new.atoms[:, 0].masked_fill(~out, -1)
     new = refit(task, new._replace(atoms=new.atoms.masked_fill(out[:, None], -1), w=0.5 * new.w))
     rivals = torch.cat([screening.leaders(task, new.take(run), RIVALS) for run in task.chunks(new, RIVALS)])

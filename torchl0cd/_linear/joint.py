@@ -13,7 +13,7 @@ from torch import Tensor
 from .._losses import Multinomial
 from . import steps
 from .newton import refit
-from .state import State, concatenate
+from .state import State, concatenate, places
 from .task import Task
 
 #: (task, state, target) -> state, where `target` (P, C) is the size that each support should have.
@@ -38,11 +38,6 @@ def _together(state: State, parts: State) -> State:
     shape = state.units.shape
     atoms, w = (part[:, 0].unflatten(0, shape) for part in (parts.atoms, parts.w))
     return State(state.units, atoms, w, parts.value.view(shape).sum(1))
-
-
-def _ranks(score: Tensor) -> Tensor:
-    """Each entry's place in its row, from the largest."""
-    return score.argsort(dim=1, descending=True, stable=True).argsort(1)
 
 
 def _combine(task: Task, state: State, parts: State, rank: Tensor, count: Tensor) -> State:
@@ -84,7 +79,7 @@ def each_output(step: Step, forced: bool = False) -> Step:
         if forced:
             return refit(task, _together(state, after))
         gain = (own.total(before) - own.total(after)).view(state.units.shape)
-        return _combine(task, state, after, _ranks(gain), (gain > 0).sum(1))
+        return _combine(task, state, after, places(gain), (gain > 0).sum(1))
 
     return lambda task, state, target: (tied if task.several(state) else step)(task, state, target)
 
@@ -103,7 +98,7 @@ def spend(breadth: steps.Breadth) -> Step:
     def step(task: Task, state: State, target: Tensor) -> State:
         own, parts = apart(task, task.trimmed(state, 1))
         larger, gain = _offers(own, parts, breadth, steps.ADD)
-        chosen = _ranks(gain.view(state.units.shape)) < (target[:, 0] - task.count(state))[:, None]
+        chosen = places(gain.view(state.units.shape)) < (target[:, 0] - task.count(state))[:, None]
         return refit(task, _together(state, larger.where(chosen.flatten(), parts)))
 
     return step
@@ -122,7 +117,7 @@ def transfer(breadth: steps.Breadth) -> Step:
         # Charging a giver at least its own gain means that no output is both a giver and a taker.
         cost = torch.maximum(-fall.view(gain.shape), gain)
         pairs = (gain.sort(dim=1, descending=True).values > cost.sort(dim=1).values).sum(1)
-        taker, giver = _ranks(gain), _ranks(-cost)
+        taker, giver = places(gain), places(-cost)
         takes = taker < pairs[:, None]
         return _combine(
             task, state, larger.where(takes.flatten(), smaller), torch.where(takes, taker, giver), pairs

@@ -19,7 +19,7 @@ from .._data.ranks import Ranks
 from .._runtime import device_of, full_precision, progress_bar, require_memory, warn, warn_unconverged
 from .layout import make_task
 from .options import Options, checked_options
-from .state import State
+from .state import State, places
 from .task import SOURCE, WEIGHT, Task
 
 
@@ -101,8 +101,7 @@ def warm_state(task: Task, state: State, init: Any, k: int | None) -> State:
     score = score.masked_fill(task.barrier[rows[..., WEIGHT]] < 0, 0.0)
     score = score.sum(1, keepdim=True).expand_as(score) if task.pooled else score
     if k is not None and task.options.budget == "total":
-        place = score.flatten(1).argsort(dim=1, descending=True, stable=True).argsort(1).view_as(score)
-        score = score.masked_fill(place >= k, 0.0)
+        score = score.masked_fill(places(score.flatten(1)).view_as(score) >= k, 0.0)
     slots = int((score > 0).sum(2).max())
     score, atoms = score.topk(slots if k is None else min(k, slots))
     return task.resized(state, atoms.shape[2])._replace(atoms=atoms.masked_fill(score <= 0, -1))

@@ -71,3 +71,8 @@ def by_runs(compute: Callable[[slice], Sequence[Tensor]], runs: Sequence[slice])
 
 def concatenate(states: Sequence[State]) -> State:
     return states[0] if len(states) == 1 else State(*(torch.cat(parts) for parts in zip(*states)))
+
+
+def places(score: Tensor) -> Tensor:
+    """Each entry's place in its row, from the largest. Ties go to the earlier entry."""
+    return score.argsort(dim=1, descending=True, stable=True).argsort(1)
