@@ -1,6 +1,6 @@
 """Constants that the torch losses and the compiled kernels must agree on."""
 
-SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, POISSON = range(5)
+SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, POISSON, LOGISTIC_SECANT = range(6)
 
 #: Poisson logits are capped here, so that a wild trial step gives a huge loss instead of inf.
 MAX_EXPONENT = 60.0

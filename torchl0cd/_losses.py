@@ -41,6 +41,11 @@ class Loss:
         """The first derivative, and the curvature that Newton steps use."""
         raise NotImplementedError
 
+    @property
+    def for_moves(self) -> Loss:
+        """The loss whose derivatives rank additions, removals and exchanges."""
+        return self
+
     def minimum(self, y: Tensor) -> Tensor:
         """What `value` leaves out."""
         return torch.zeros_like(y)
@@ -105,8 +110,28 @@ class Logistic(Loss):
         wrong = torch.sigmoid(z * sign)
         return wrong * sign, wrong * torch.sigmoid(-z * sign)
 
+    @property
+    def for_moves(self) -> Loss:
+        return LogisticSecant()
+
     def link(self, mean: Tensor) -> Tensor:
         return torch.logit(mean, eps=1e-7)
+
+
+class LogisticSecant(Logistic):
+    """The logistic loss with a curvature for long steps: slope^2 / value, scaled to be exact at z = 0.
+
+    A badly fitted row has almost no second derivative, so Newton's model promises far more than the row's
+    whole loss and favours features that touch a few outliers. Here the promise is in proportion to the loss.
+    """
+
+    code = codes.LOGISTIC_SECANT
+
+    def derivatives(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        sign = 1 - 2 * y
+        margin = (z * sign).clamp_(min=-codes.MAX_EXPONENT)
+        wrong = torch.sigmoid(margin)
+        return wrong * sign, (wrong / F.softplus(margin, threshold=40)).mul_(wrong).mul_(math.log(2))
 
 
 class SquaredHinge(Loss):

@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 
 from .._kernels.backend import Backend
-from .._runtime import spans
+from .._kernels.cpu import arrays
+from .._runtime import MIB, spans
 from .checks import require_finite, working_dtype
 from .design import Design
 from .ranks import Ranks
+
+#: An X up to this size stays in the CPU's cache, so each problem can afford its own passes.
+_SMALL = 16 * MIB
 
 
 class DenseDesign(Design):
@@ -48,6 +52,16 @@ class DenseDesign(Design):
         step = self.workspace // (64 * self.sets * self.features)
         for run in spans(X.shape[1], step):
             yield run, X[:, run].to(self.dtype, memory_format=torch.contiguous_format)
+
+    def _open_cache(self) -> None:
+        super()._open_cache()
+        # Looking for missing columns costs more than copying a small X, and off the CPU it is a sync.
+        if self.cache.roomy and self.resident and (self.dense_bytes <= _SMALL or self.device.type != "cpu"):
+            ids = torch.arange(self.sets * self.features, device=self.device)
+            self._gather(ids, slice(0, self.rows), self.cache.store, ids + 1)
+            places = self.cache.complete()
+            if self.backend.compiled:
+                self.small = arrays(self._X, self.center, self.gain, self.cache.store, places)
 
     def _reference_row(self) -> Tensor:
         """A median of a few rows, since one row alone may be a wild one that has no weight."""

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from .._kernels.backend import Backend
-from .._runtime import MIB, spans, wide_dtype
+from .._runtime import spans, wide_dtype
 from .cache import ColumnCache, on_disk
 from .ranks import Ranks
 
@@ -39,6 +40,8 @@ class Design:
     center: Tensor
     gain: Tensor
     cache: ColumnCache
+    #: For kernels, if X is dense and small: X, center, gain, all columns, and their places (sets, p + 2).
+    small: list[Array] | None = None
 
     def __init__(
         self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device,
@@ -50,6 +53,8 @@ class Design:
         self.checkable = self.features
         #: The largest shard. Chunk sizes use it, so that every rank makes the same calls.
         self.planned_rows = self.rows
+        #: The rows of all ranks.
+        self.total_rows = self.rows
 
     @property
     def dense_bytes(self) -> int:
@@ -82,7 +87,7 @@ class Design:
         source = torch.arange(count, device=self.device) // (count // self.sets)
         shift = self._reference_row().to(self.wide)
         if not ranks.alone:
-            shift = ranks.sum(shift * (self.rows / sum(ranks.collect(self.rows))))
+            shift = ranks.sum(shift * (self.rows / self.total_rows))
         for run, part in weights:
             parts.append(self._moments(shift, part, source[run]))
             totals.append(part.sum(1, keepdim=True, dtype=self.wide))  # 1 up to rounding
@@ -139,11 +144,6 @@ class Design:
         if store is None:
             store = self.backend.sums.empty((capacity, self.rows), self.dtype, self.device)
         self.cache = ColumnCache(store, self.sets, self.features)
-        # Looking for missing columns costs more than copying a small X, and off the CPU it is a sync.
-        cheap = self.dense_bytes <= 4 * MIB or self.device.type != "cpu"
-        if cheap and self.cache.roomy and self.resident and self.dense:
-            everything = torch.arange(self.features, device=self.device).expand(self.sets, -1)
-            self.cached(torch.arange(self.sets, device=self.device), everything)
 
     def _keys(self, source: Tensor, columns: Tensor) -> Tensor:
         if self.sets == 1:

@@ -202,11 +202,9 @@ def open_dataset(
             "the shape of sample_weight": tuple(weights.shape[:2]),
         }
     )
-    # Both decide how problems are chunked, which must be the same on every rank.
-    design.planned_rows, design.resident = (
-        max(ranks.collect(design.rows)),
-        all(ranks.collect(design.resident)),
-    )
+    # These decide how problems are chunked and searched, which must be the same on every rank.
+    rows, resident = zip(*ranks.collect((design.rows, design.resident)))
+    design.planned_rows, design.total_rows, design.resident = max(rows), sum(rows), all(resident)
     if loss.coupled:
         classes = classes or max(2, *ranks.collect(int(labels.max()) + 1 if design.rows else 0))
         size = design.sets * classes * (design.rows + design.features) * 8 * design.dtype.itemsize

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from .._runtime import spans
@@ -46,11 +48,11 @@ class Table:
             return self._make(rows.flatten()).unflatten(0, rows.shape)
         return self._whole[0] if len(self._whole) == 1 else self._whole[rows]
 
-    def holding(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """A matrix that holds `rows` (r,), and their places in it."""
+    def holding(self, rows: Array) -> tuple[Array, Array]:
+        """For CPU kernels: a matrix that holds `rows` (r,), and their places in it."""
         if self._whole is None:
-            return self._make(rows), torch.arange(len(rows), device=rows.device)
-        return self._whole, rows
+            return self._make(torch.from_numpy(rows)).numpy(), np.arange(len(rows))
+        return self._whole.numpy(), rows
 
     def runs(self) -> Iterator[tuple[slice, Tensor]]:
         """All rows, a few at a time."""

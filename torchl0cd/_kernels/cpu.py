@@ -17,6 +17,7 @@ from torch import Tensor
 
 # Reordered sums let loops vectorise. NaN and inf keep their meaning, which validation relies on.
 OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_UNWRAPPED = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 #: Multiply-adds below which waking another thread costs more than it saves.
 _WORTH_A_THREAD = 1_000_000
@@ -38,7 +39,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
-    return numba.njit(**OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})(function)
+    return numba.njit(**_UNWRAPPED)(function)
+
+
+def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that allocates nothing. It skips reference counts, which outweigh the work on few rows."""
+    return numba.njit(**_UNWRAPPED | {"_nrt": False})(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A thin helper over large ones. On its own it would have them all optimised once more, for seconds."""
+    return numba.njit(inline="always", **_UNWRAPPED)(function)
 
 
 @functools.cache

@@ -16,10 +16,11 @@ from numpy import ndarray as Array
 from numpy import uintp as ix
 
 from .. import _codes as codes
-from .cpu import OPTIONS, helper
+from .cpu import OPTIONS, helper, leaf
 
 #: Rows per run. Sums are taken in the data's type within a run, and in float64 across runs.
 RUN = 1024
+_LOG_2 = math.log(2)
 
 
 def decay(x: float) -> tuple[float, float]:
@@ -41,7 +42,7 @@ def _vectorisable_decay(x: Any) -> Callable[..., Any]:
     def implementation(x: Any) -> Any:
         x = min(x, real(codes.MAX_EXPONENT))
         halvings = np.floor(x * real(1.4426950408889634) + real(0.5))
-        rest = halvings * real(0.6931471805599453) - x
+        rest = halvings * real(_LOG_2) - x
         e = real(0)
         for i in range(len(exp_terms)):
             e = e * rest + exp_terms_array[i]
@@ -55,7 +56,7 @@ def _vectorisable_decay(x: Any) -> Callable[..., Any]:
     return implementation
 
 
-@helper
+@leaf
 def loss_terms(code: int, parameter: float, z: Array, y: Array, weight: Array, r: Array, h: Array) -> float:
     """Write the weighted derivatives at logits `z` to `r` and `h`, and return the weighted loss."""
     real = z.dtype.type
@@ -74,6 +75,15 @@ def loss_terms(code: int, parameter: float, z: Array, y: Array, weight: Array, r
             r[i] = weight[i] * sign * larger * (one if margin > zero else e)
             h[i] = weight[i] * e * larger * larger
             total += weight[i] * (log + max(margin, zero))
+    elif code == codes.LOGISTIC_SECANT:
+        for i in range(len(y)):
+            sign = one - two * y[i]
+            margin = z[i] * sign
+            e, log = decay(abs(margin))
+            wrong, value = (one if margin > zero else e) / (one + e), log + max(margin, zero)
+            r[i] = weight[i] * sign * wrong
+            h[i] = weight[i] * real(_LOG_2) * wrong * min(wrong / value, one)
+            total += weight[i] * value
     elif code == codes.SQUARED_HINGE:
         for i in range(len(y)):
             sign = one - two * y[i]
@@ -101,7 +111,7 @@ def loss_terms(code: int, parameter: float, z: Array, y: Array, weight: Array, r
     return total
 
 
-@helper
+@leaf
 def add_columns(block: Array, index: Array, w: Array, start: int, z: Array) -> None:
     """z += sum of w[a] * block[index[a], start:], for an `index` without padding."""
     real, size, lo = z.dtype.type, len(index), ix(start)
@@ -117,7 +127,7 @@ def add_columns(block: Array, index: Array, w: Array, start: int, z: Array) -> N
             z[i] += w0 * block[j0, lo + i]
 
 
-@helper
+@leaf
 def add_dots(block: Array, index: Array, r: Array, start: int, out: Array) -> None:
     """out[a] += r . block[index[a], start:]."""
     last, lo = len(index) - 1, ix(start)
@@ -135,7 +145,7 @@ def add_dots(block: Array, index: Array, r: Array, start: int, out: Array) -> No
             out[a + b] += sums[b]
 
 
-@helper
+@leaf
 def add_gram(block: Array, index: Array, head: int, h: Array, start: int, out: Array) -> None:
     """out[a, b] += sum of h * x_a * x_b for a < head and b >= a, in tiles that stay in registers."""
     last, lo = len(index) - 1, ix(start)
@@ -173,7 +183,7 @@ def without_padding(index: Array) -> tuple[Array, Array]:
     return entries[:size], places[:size]
 
 
-@helper
+@leaf
 def cholesky(lower: Array, size: int, jitter: float) -> None:
     """Factor the lower triangle in place. Pivots are floored, so a singular matrix still gives a step."""
     for a in range(size):
@@ -188,7 +198,7 @@ def cholesky(lower: Array, size: int, jitter: float) -> None:
                 lower[a, a] = math.sqrt(max(lower[a, a] - total, 0.0) + floor)
 
 
-@helper
+@leaf
 def cholesky_solve(lower: Array, size: int, x: Array) -> None:
     """Overwrite `x` with the solution of L L' x = x."""
     for a in range(size):

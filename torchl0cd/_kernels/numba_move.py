@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray as Array
 from numpy import uintp as ix
 
-from .cpu import helper, kernel
+from .cpu import helper, kernel, leaf
 from .numba_math import RUN, add_columns, cholesky, cholesky_solve, loss_terms, without_padding
 from .numba_newton import refit_padded
 from .numba_sums import unit_gram
@@ -50,7 +50,7 @@ def derivatives(
         totals[u, 0], totals[u, 1] = tilt, mass
 
 
-@helper
+@leaf
 def _insert(keys: Array, items: Array, key: float, item: int) -> None:
     """Put `item` in its place in a list sorted by rising key, dropping the last entry."""
     at = len(keys) - 1
@@ -124,7 +124,7 @@ def _model(sums: Array, ridge: Array, w: Array, jitter: float) -> tuple[Array, A
     return inverse, cross, slope, own
 
 
-@helper
+@leaf
 def _move_terms(model: tuple, w: Array, place: int, j: int) -> tuple[float, float, float]:
     """The change in value, the entering weight and the pull, for candidate `j` at `place`."""
     inverse, cross, slope, own = model
@@ -137,19 +137,24 @@ def _move_terms(model: tuple, w: Array, place: int, j: int) -> tuple[float, floa
 @kernel
 def exchange(
     block: Array, index: Array, columns: Array, terms: Array, y: Array, weights: Array, offset: Array,
-    rows: Array, ridges: Array, bound: Array, floor: Array, quota: Array,
-    atoms: Array, ws: Array, values: Array, loss: tuple, limits: tuple, rules: tuple, lo: int, hi: int,
+    rows: Array, ridges: Array, floor: Array, quota: Array, atoms: Array, ws: Array, values: Array,
+    loss: tuple, limits: tuple, rules: tuple, intercept: bool, nonnegative: bool, ceiling: float,
+    lo: int, hi: int,
 ) -> None:  # fmt: skip
-    """Refit each unit's most promising moves and write the best to `atoms`, `ws` and `values`.
+    """Refit each unit's most promising moves and write the best few to `atoms`, `ws` and `values`.
 
-    `columns` and their `index` in `block` are the support, the candidates and one empty candidate.
+    Those are (units, kept, ...), with the present state in every place and the value inf after the first.
+    `columns` and their `index` in `block` are the support, the candidates and one empty candidate. A forced
+    move need not help, but must end under `ceiling`.
     """
     tol, noise, jitter, margin = limits
     add, drop, swap, forced, exact = rules
-    slots, size = atoms.shape[1], ws.shape[1]
+    kept, slots, size = values.shape[1], atoms.shape[2], ws.shape[2]
     lead, width = size - slots, index.shape[1] - size
+    bound = np.full(size, 0.0 if nonnegative else -np.inf)
+    bound[: int(intercept)] = -np.inf
     for u in range(lo, hi):
-        ridge, live, w = np.empty(size + width), index[u].copy(), ws[u].copy()
+        ridge, live, w = np.empty(size + width), index[u].copy(), ws[u, 0].copy()
         for a in range(size + width):
             held = a < size and w[a] <= bound[a]
             ridge[a], live[a] = 1.0 if held else ridges[rows[u, 3], columns[u, a]], -1 if held else live[a]
@@ -159,13 +164,13 @@ def exchange(
 
         filled = 0
         for i in range(slots):
-            filled += atoms[u, i] >= 0
+            filled += atoms[u, 0, i] >= 0
         changes, moves = np.full(quota[filled], np.inf), np.zeros(quota[filled], np.int64)
         may_add = add
         for i in range(slots):
-            empty = atoms[u, i] < 0
+            empty = atoms[u, 0, i] < 0
             for j in range(width):
-                real = columns[u, size + j] >= 0 and not (bound[-1] == 0 and model[2][j] >= 0)
+                real = columns[u, size + j] >= 0 and not (nonnegative and model[2][j] >= 0)
                 if (real and may_add) if empty else ((real and swap) or (j == width - 1 and drop)):
                     change = _move_terms(model, w, lead + i, j)[0]
                     if change < changes[-1]:
@@ -173,14 +178,14 @@ def exchange(
             may_add = may_add and not empty
 
         data = (loss[0], loss[1], y[rows[u, 0]], weights[rows[u, 1]], offset[rows[u, 2]])
-        best = np.inf if forced else values[u] * (1 - margin) - 10 * floor[u]
-        winner = -1
+        best = np.full(kept, ceiling if forced else values[u, 0] * (1 - margin) - 10 * floor[u])
+        winners, fits = np.full(kept, -1), np.empty((len(moves), size))
         for t in range(len(moves)):
             if not changes[t] < (0.0 if exact and not forced else np.inf):
                 break
             place, j = lead + moves[t] // width, moves[t] % width
             _, entering, pull = _move_terms(model, w, place, j)
-            trial, picks, penalty = np.empty(size), index[u, :size].copy(), np.empty(size)
+            trial, picks, penalty = fits[t], index[u, :size].copy(), np.empty(size)
             for a in range(size):
                 trial[a] = w[a] - model[1][j, a] * entering - model[0][place, a] * pull
                 penalty[a] = ridges[rows[u, 3], columns[u, a]]
@@ -192,12 +197,14 @@ def exchange(
                 penalty,
                 bound,
                 trial,
-                best,
+                best[-1],
                 (np.inf if exact else tol, floor[u], noise, jitter),
             )
-            if value < best:
-                best, winner, values[u] = value, moves[t], value
+            if value < best[-1]:
+                _insert(best, winners, value, t)
+        for at, t in enumerate(winners):
+            if t >= 0:
+                atoms[u, at, moves[t] // width] = columns[u, size + moves[t] % width]
+                values[u, at] = best[at]
                 for a in range(size):
-                    ws[u, a] = trial[a]
-        if winner >= 0:
-            atoms[u, winner // width] = columns[u, size + winner % width]
+                    ws[u, at, a] = fits[t, a]

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
-from torch import Tensor
 
 from .. import _codes as codes
-from .cpu import arrays, helper, kernel, spread, zeros
+from .cpu import helper, kernel, leaf
 from .numba_math import (
     RUN,
     add_columns,
@@ -21,7 +19,7 @@ from .numba_math import (
 )
 
 
-@helper
+@leaf
 def _evaluate(
     block: Array, index: Array, data: tuple, ridge: Array, w: Array, g: Array, h: Array, scratch: Array
 ) -> float:
@@ -33,7 +31,7 @@ def _evaluate(
         value += 0.5 * g[a] * w[a]
     for top in range(0, len(y), RUN):
         end = min(top + RUN, len(y))
-        z, r = scratch[0, : end - top], scratch[1, : end - top]
+        z, r = scratch[: end - top], scratch[end - top : 2 * (end - top)]
         base = offset[top:end]
         z[:] = 0
         for i in range(len(base)):
@@ -44,22 +42,23 @@ def _evaluate(
     return value
 
 
-@helper
-def _factor(block: Array, index: Array, ridge: Array, h: Array, held: Array, jitter: float) -> Array:
-    """The Cholesky factor of the Hessian, with the entries `held` at their bound cut out."""
+@leaf
+def _factor(
+    block: Array, index: Array, ridge: Array, h: Array, held: Array, jitter: float, out: Array
+) -> None:
+    """Write the Cholesky factor of the Hessian, with the entries `held` at their bound cut out."""
     size = len(index)
-    hessian = np.zeros((size, size))
+    out[:] = 0
     for top in range(0, len(h), RUN):
-        add_gram(block, index, size, h[top : top + RUN], top, hessian)
+        add_gram(block, index, size, h[top : top + RUN], top, out)
     for a in range(size):
-        hessian[a, a] += ridge[a]
+        out[a, a] += ridge[a]
         for b in range(a):
-            hessian[a, b] = 0.0 if held[a] or held[b] else hessian[b, a]
-    cholesky(hessian, size, jitter)
-    return hessian
+            out[a, b] = 0.0 if held[a] or held[b] else out[b, a]
+    cholesky(out, size, jitter)
 
 
-@helper
+@leaf
 def _direction(lower: Array, g: Array, held: Array, step: Array) -> float:
     """Write the Newton step and return the gain that it predicts."""
     for a in range(len(g)):
@@ -71,15 +70,24 @@ def _direction(lower: Array, g: Array, held: Array, step: Array) -> float:
     return gain
 
 
-@helper
+@leaf
 def _solve(
-    block: Array, index: Array, data: tuple, ridge: Array, bound: Array, w: Array, bar: float, limits: tuple
+    block: Array,
+    index: Array,
+    data: tuple,
+    wide: Array,
+    narrow: Array,
+    held: Array,
+    bar: float,
+    limits: tuple,
 ) -> tuple[float, bool]:
-    """Projected, damped Newton on `w` in place. Returns the value (inf if it cannot beat `bar`)."""
-    tol, floor, noise, jitter = limits
-    size, h, scratch = len(w), np.empty(block.shape[1], block.dtype), np.empty((2, RUN), block.dtype)
-    g, step, trial, trial_g = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    held, lower = np.zeros(size, np.bool_), np.empty((size, size))
+    """Projected, damped Newton. Returns the value (inf if it cannot beat `bar`) and whether it converged.
+
+    The first rows of `wide` are the ridge, the bound and the weights, which change in place.
+    """
+    (tol, floor, noise, jitter), size = limits, len(index)
+    ridge, bound, w, g, step, trial, trial_g = wide[0], wide[1], wide[2], wide[3], wide[4], wide[5], wide[6]
+    lower, h, scratch = wide[7:], narrow[: block.shape[1]], narrow[block.shape[1] :]
     value = _evaluate(block, index, data, ridge, w, g, h, scratch)
     if tol == np.inf:  # `w` is known to be the optimum
         return value, True
@@ -104,7 +112,7 @@ def _solve(
             gain = _direction(lower, g, held, step)
             stale = data[0] != codes.SQUARED and gain > min(0.02 * previous, 0.01 * value)
         if stale:
-            lower = _factor(block, index, ridge, h, held, jitter)
+            _factor(block, index, ridge, h, held, jitter, lower)
             gain = _direction(lower, g, held, step)
         previous = gain
         if value - codes.OPTIMISM * gain > bar:
@@ -140,10 +148,11 @@ def refit_padded(
 ) -> tuple[float, bool]:
     """`_solve` for an `index` with padding, whose weights become zero."""
     entries, places = without_padding(index)
-    own = np.empty((3, len(places)))
+    size, n = len(places), block.shape[1]
+    own, narrow = np.empty((7 + size, size)), np.empty(n + 2 * min(n, RUN), block.dtype)
     for a, place in enumerate(places):
         own[0, a], own[1, a], own[2, a] = ridge[place], bound[place], max(w[place], bound[place])
-    result = _solve(block, entries, data, own[0], own[1], own[2], bar, limits)
+    result = _solve(block, entries, data, own, narrow, np.zeros(size, np.bool_), bar, limits)
     w[:] = 0
     for a, place in enumerate(places):
         w[place] = own[2, a]
@@ -151,11 +160,15 @@ def refit_padded(
 
 
 @kernel
-def _newton(
+def newton(
     block: Array, index: Array, ridge: Array, bound: Array, w: Array, y: Array, weights: Array,
     offset: Array, rows: Array, floor: Array, bar: Array, value: Array, solved: Array,
     code: int, parameter: float, tol: float, noise: float, jitter: float, lo: int, hi: int,
 ) -> None:  # fmt: skip
+    """Refit in place every trial whose `value` is finite. `index`, `ridge` and `w` are (units, trials, K).
+
+    A trial that cannot beat `bar`, or an earlier trial of its unit, is abandoned with the value inf.
+    """
     for u in range(lo, hi):
         data = (code, parameter, y[rows[u, 0]], weights[rows[u, 1]], offset[rows[u, 2]])
         limits, best = (tol, floor[u], noise, jitter), bar[u]
@@ -165,22 +178,3 @@ def _newton(
                     block, index[u, t], data, ridge[u, t], bound, w[u, t], best, limits
                 )
                 best = min(best, value[u, t])
-
-
-def newton(
-    block: Tensor, index: Tensor, ridge: Tensor, bound: Tensor, start: Tensor, valid: Tensor,
-    tables: tuple[Tensor, ...], floor: Tensor, bar: Tensor,
-    loss: tuple[int, float], limits: tuple[float, float, float],
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    """Refit every `valid` trial support. Returns weights, values and whether each converged.
-
-    `index`, `ridge` and `start` are (units, trials, K). `tables` are those of `Task.tables`. A trial that
-    cannot beat `bar`, or an earlier trial of its unit, is abandoned with the value inf.
-    """
-    w = start.clone(memory_format=torch.contiguous_format)
-    value = zeros(*valid.shape).masked_fill_(~valid, torch.inf)
-    solved = torch.zeros(valid.shape, dtype=torch.bool, device="cpu")
-    args = arrays(block, index, ridge, bound, w, *tables, floor, bar, value, solved)
-    work = index.numel() * block.shape[1] * (20 + index.shape[2])
-    spread(lambda lo, hi: _newton(*args, *loss, *limits, lo, hi), len(index), work, pieces=8)
-    return w, value, solved

@@ -7,7 +7,7 @@ from numpy import ndarray as Array
 from numpy import uintp as ix
 from torch import Tensor
 
-from .cpu import arrays, empty, helper, kernel, spread, zeros
+from .cpu import arrays, empty, helper, kernel, leaf, spread, zeros
 from .numba_math import RUN, add_columns, add_dots, add_gram, without_padding
 from .numba_softmax import softmax, softmax_product
 
@@ -40,7 +40,7 @@ def moments(X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor
     return out
 
 
-@helper
+@leaf
 def _screen_rows(
     x: Array, rows: Array, count: int, r: Array, h: Array, gain: Array, base: Array, lo: int, out: Array
 ) -> None:
@@ -64,7 +64,7 @@ def _screen_rows(
             out[2, j] += m0 * x0 + m1 * x1 + m2 * x2 + m3 * x3
 
 
-@helper
+@leaf
 def _slope_rows(x: Array, top: int, bottom: int, r: Array, lo: int, out: Array) -> None:
     """Add r[:, top:bottom] @ x[top:bottom, lo:] to `out` (units, 1, width), in tiles of four by four."""
     first, tiled, even = ix(lo), len(r) - len(r) % 4, bottom - (bottom - top) % 4
@@ -93,7 +93,7 @@ def _slope_rows(x: Array, top: int, bottom: int, r: Array, lo: int, out: Array) 
 
 
 @kernel
-def _screen(
+def screen_units(
     X: Array, center: Array, gain: Array, source: Array, r: Array, h: Array, out: Array,
     first: int, stop: int, lo: int, hi: int,
 ) -> None:  # fmt: skip
@@ -141,9 +141,9 @@ def screen(X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h
     args = arrays(X, center, gain, source, r, r if h is None else h, out)
     work = out.numel() * X.shape[1]
     if len(X) == 1 and p > 64 * units:
-        spread(lambda lo, hi: _screen(*args, 0, units, lo, hi), p, work, pieces=1)
+        spread(lambda lo, hi: screen_units(*args, 0, units, lo, hi), p, work, pieces=1)
     else:
-        spread(lambda lo, hi: _screen(*args, lo, hi, 0, p), units, work, pieces=2)
+        spread(lambda lo, hi: screen_units(*args, lo, hi, 0, p), units, work, pieces=2)
     return out
 
 
@@ -151,12 +151,19 @@ def screen(X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h
 def _gather(
     X: Array, center: Array, gain: Array, ids: Array, out: Array, slots: Array, start: int, lo: int, hi: int
 ) -> None:
-    for top in range(lo, hi, 32):
-        for a in range(len(ids)):
-            own, j, slot = ix(ids[a] // X.shape[2]), ix(ids[a] % X.shape[2]), ix(slots[a])
-            middle, scale = center[own, j], gain[own, j]
-            for i in range(ix(top), ix(min(top + 32, hi))):
-                out[slot, ix(start) + i] = (X[own, i, j] - middle) * scale
+    last, p, first = len(ids) - 1, X.shape[2], ix(start)
+    for top in range(lo, hi, 256):
+        for a in range(0, last + 1, 4):  # neighbours share a cache line of X
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            s0, s1, s2, s3 = ix(ids[a] // p), ix(ids[b] // p), ix(ids[c] // p), ix(ids[d] // p)
+            j0, j1, j2, j3 = ix(ids[a] % p), ix(ids[b] % p), ix(ids[c] % p), ix(ids[d] % p)
+            m0, m1, m2, m3 = center[s0, j0], center[s1, j1], center[s2, j2], center[s3, j3]
+            g0, g1, g2, g3 = gain[s0, j0], gain[s1, j1], gain[s2, j2], gain[s3, j3]
+            o0, o1, o2, o3 = ix(slots[a]), ix(slots[b]), ix(slots[c]), ix(slots[d])
+            for i in range(ix(top), ix(min(top + 256, hi))):
+                x0, x1, x2, x3 = X[s0, i, j0], X[s1, i, j1], X[s2, i, j2], X[s3, i, j3]
+                out[o0, first + i], out[o1, first + i] = (x0 - m0) * g0, (x1 - m1) * g1
+                out[o2, first + i], out[o3, first + i] = (x2 - m2) * g2, (x3 - m3) * g3
 
 
 def gather(

@@ -21,7 +21,7 @@ from .task import WEIGHT, Task
 def _suspects(task: Task, state: State, columns: Tensor) -> Tensor:
     """(P, p): unused features whose gain no bound keeps under `lam`."""
     units, design = state.units[:, 0], task.design
-    r, h, _, _ = screening.derivatives(task, state, columns)
+    r, h, _, _ = screening.derivatives(task, task.loss, state, columns)
     slope, bend, mean = screening.slopes_and_bends(task, units, r, h)
     twice_gain = slope.square() / bend
     # Within the loss's reach, the duality gap at the Newton step bounds the exact gain by `twice_gain`.

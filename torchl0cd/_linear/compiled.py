@@ -1,24 +1,34 @@
-"""Runs `steps.move` through the kernels of `numba_move`, where they apply."""
+"""Runs `steps.move` through the Numba kernels, where they apply."""
 
 from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from .._kernels import numba_move
+from .._kernels import numba_move, numba_starts, numba_walk
 from .._kernels.cpu import arrays, spread
-from .newton import lower_bounds, release
-from .state import State
+from .._kernels.numba_walk import Data, Move
+from .._losses import Loss
+from .state import Offers, State
 from .task import SOURCE, Task
 
 
+class Plan(NamedTuple):
+    width: int  # candidates
+    quota: tuple[int, ...]  # trials for each count of filled slots
+    rules: tuple[bool, ...]  # add, drop, swap, forced, exact
+    loss: Loss
+
+
 def _derivatives(
-    task: Task, source: Tensor, support: Array, w: Array, tables: list[Array]
+    task: Task, loss: Loss, source: Tensor, support: Array, w: Array, tables: tuple[Array, ...]
 ) -> list[Array] | None:
     """The outputs of `numba_move.derivatives`, or None if the support does not fit in the design's cache."""
-    design, loss = task.design, task.loss
+    design = task.design
     if (whole := design.cached(source, torch.from_numpy(support))) is None:
         return None
     block, index = arrays(*whole)
@@ -28,47 +38,122 @@ def _derivatives(
     return out
 
 
-def derivatives(task: Task, state: State, columns: Tensor) -> Tensor | None:
+def derivatives(task: Task, loss: Loss, state: State, columns: Tensor) -> Tensor | None:
     """`screening.derivatives`, stacked."""
-    units = state.units.flatten()
-    support, w, *tables = arrays(columns.flatten(0, 1), state.w.flatten(0, 1), *task.tables(units))
-    found = _derivatives(task, task.rows[units, SOURCE], support, w, tables)
+    units, support, w = arrays(state.units.flatten(), columns.flatten(0, 1), state.w.flatten(0, 1))
+    source = torch.from_numpy(task.rows.numpy()[units, SOURCE])
+    found = _derivatives(task, loss, source, support, w, task.tables(units))
     return None if found is None else torch.from_numpy(found[0])
 
 
-def move(
-    task: Task, state: State, width: int, quota: list[int], rules: tuple[bool, ...], banned: Tensor | None
-) -> State | None:
-    """None if the working set's columns do not fit in the design's cache."""
-    design, options, loss, problems = task.design, task.options, task.loss, state.problems
-    units, atoms, w, value = (part.copy() for part in arrays(*state))
-    units, atoms, w = units[:, 0], atoms[:, 0], w[:, 0]
-    *tables, rows = arrays(*task.tables(state.units[:, 0]))
-    source = torch.from_numpy(task.rows.numpy()[units, SOURCE])
+def _move(task: Task, plan: Plan) -> Move:
+    loss, ranking = plan.loss, plan.loss.for_moves
+    assert loss.code is not None
+    assert ranking.code is not None
+    return Move(
+        min(plan.width, task.design.features), np.array(plan.quota), plan.rules, (loss.code, loss.parameter),
+        (ranking.code, ranking.negligible, ranking.quadratic),
+    )  # fmt: skip
+
+
+def _data(task: Task, state: State) -> Data:
+    assert task.design.small is not None
+    units, options = state.units.numpy()[:, 0], task.options
+    fields: tuple[Any, ...] = (
+        *task.design.small, *arrays(task.fixed, task.bends, task.damping, task.ridge), *task.tables(units),
+        task.rows.numpy()[units, SOURCE], task.floor.numpy()[units],
+        (task.tol, task.noise, task.jitter, task.margin), options.fit_intercept, options.nonnegative,
+    )  # fmt: skip
+    return Data(*fields)
+
+
+def _outputs(state: State, keep: int) -> tuple[Array, Array, Array]:
+    """A state as the arrays that `numba_move.exchange` reads and writes."""
+    values = np.full((state.problems, keep), np.inf)
+    values[:, 0] = state.value.numpy()
+    return state.atoms.numpy().repeat(keep, 1), state.w.numpy().repeat(keep, 1), values
+
+
+def _banned(state: State, banned: Tensor | None) -> Array:
+    return np.empty((state.problems, 0), np.int64) if banned is None else arrays(banned)[0]
+
+
+def _work(task: Task, state: State, plan: Plan) -> int:
+    """The multiply-adds in one problem's model and trials."""
+    size = state.w.shape[2]
+    return (size + plan.width) * (task.design.rows + 100) * size * (1 + plan.quota[-1])
+
+
+def walks(task: Task, state: State) -> bool:
+    """Whether `walk` and `starts` apply."""
+    return task.compiled and task.plain(state) and task.design.small is not None
+
+
+def walk(
+    task: Task, state: State, plan: Plan, times: Tensor | int, banned: Tensor | None, keep: int
+) -> Offers:
+    """Up to `times` moves in a row, without the `banned` (P, .) atoms."""
+    design, counts, out = task.design, np.empty(state.problems, np.int64), _outputs(state, keep)
+    counts[:] = times.numpy().clip(0) if isinstance(times, Tensor) else times
+    args = (_data(task, state), _move(task, plan), counts, _banned(state, banned), *out)
+    task.bar.update()
+    work = int(counts.sum()) * (
+        _work(task, state, plan) + bool(plan.width) * 3 * design.rows * design.features
+    )
+    spread(lambda lo, hi: numba_walk.walk(*args, lo, hi), state.problems, work, pieces=8)
+    return Offers(*map(torch.from_numpy, out))
+
+
+def starts(
+    task: Task, state: State, plans: list[Plan], exchanges: int, excess: list[int], sizes: list[int],
+    widths: list[int],
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """The atoms, weights and values from each start of `numba_starts`."""
+    atoms, w, value = (part[None].repeat(len(excess), 0) for part in _outputs(state, 1))
+    moves, out = tuple(_move(task, plan) for plan in plans), (atoms[:, :, 0], w[:, :, 0], value[:, :, 0])
+    args = (_data(task, state), moves, exchanges, *map(np.array, (excess, sizes, widths)), *out)
+    task.bar.update()
+    work = 20 * value.size * _work(task, state, plans[0])
+    spread(lambda lo, hi: numba_starts.starts(*args, lo, hi), value.size, work, pieces=64)
+    return atoms, w, value[:, :, 0]
+
+
+def move(task: Task, state: State, plan: Plan, banned: Tensor | None, keep: int) -> Offers | None:
+    """One move, a stage at a time. None if the working set's columns do not fit in the design's cache."""
+    design, problems, units, out = (
+        task.design,
+        state.problems,
+        state.units.numpy()[:, 0],
+        _outputs(state, keep),
+    )
+    source, tables, own = (
+        torch.from_numpy(task.rows.numpy()[units, SOURCE]),
+        task.tables(units),
+        _move(task, plan),
+    )
+    rows, atoms, w = tables[-1], out[0][:, 0], out[1][:, 0].copy()
     support = np.concatenate([task.fixed.numpy()[rows[:, -1]], atoms], 1)
-    if (found := _derivatives(task, source, support, w, [*tables, rows])) is None:
+    if (found := _derivatives(task, plan.loss.for_moves, source, support, w, tables)) is None:
         return None
     terms, totals = found
 
-    candidates = np.empty((problems, min(width, design.features)), np.int64)
-    if width:
+    candidates = np.empty((problems, own.width), np.int64)
+    flags = task.options.fit_intercept, task.options.nonnegative
+    if own.width:
         task.bar.update()
-        r, h = torch.from_numpy(terms[2]), None if loss.quadratic else torch.from_numpy(terms[3])
+        r, h = torch.from_numpy(terms[2]), None if plan.loss.quadratic else torch.from_numpy(terms[3])
         sums, bends, damping = arrays(design.screen(source, r, h), task.bends, task.damping)
-        used = atoms if banned is None else np.concatenate([atoms, banned.numpy()], 1)
-        flags = options.fit_intercept, options.nonnegative
-        second = (sums, totals, bends, damping, rows, used, candidates, *flags)
-        spread(lambda lo, hi: numba_move.rank(*second, task.jitter, lo, hi), problems, 30 * sums[0].size)
+        used = np.concatenate([atoms, _banned(state, banned)], 1)
+        second = (sums, totals, bends, damping, rows, used, candidates, *flags, task.jitter)
+        spread(lambda lo, hi: numba_move.rank(*second, lo, hi), problems, 30 * sums[0].size)
 
     columns = np.concatenate([support, candidates, np.full((problems, 1), -1)], 1)
     if (whole := design.cached(source, torch.from_numpy(columns))) is None:
         return None
     third = (
-        *arrays(*whole), columns, terms, *tables, rows, *arrays(task.ridge, lower_bounds(task, state.w)),
-        task.floor.numpy()[units], np.array(quota), atoms, w, value, (loss.code, loss.parameter),
-        (task.tol, task.noise, task.jitter, task.margin), rules,
+        *arrays(*whole), columns, terms, *tables, task.ridge.numpy(), task.floor.numpy()[units],
+        own.quota, *out, own.loss, (task.tol, task.noise, task.jitter, task.margin), own.rules, *flags, np.inf,
     )  # fmt: skip
-    work = columns.size * design.rows * w.shape[1] * (1 + quota[-1])
+    work = problems * _work(task, state, plan)
     spread(lambda lo, hi: numba_move.exchange(*third, lo, hi), problems, work, pieces=8)
-    moved = (torch.from_numpy(part) for part in (atoms[:, None], w[:, None], value))
-    return release(task, State(state.units, *moved))
+    return Offers(*map(torch.from_numpy, out))

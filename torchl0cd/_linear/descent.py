@@ -67,6 +67,10 @@ def grow(task: Task, state: State, target: Tensor, banned: Tensor | None = None)
     """Add atoms until each support has its `target` (P, C) size, or no atom can enter."""
     task = replace(task, lam=0.0) if task.lam else task
     state, size = task.resized(state, max(state.slots, int(target.max()))), state.sizes()
+    if steps.walks(task, state):
+        singly = target.clamp(max=steps.small_size(task)) - size
+        state = steps.walk(task, state, GROWTH, steps.ADD, singly[:, 0], banned)
+        size = state.sizes()
     short = (size < target).any(1)
     while short.any():
         step = functools.partial(_add, banned=None if banned is None else banned[short])
@@ -86,7 +90,10 @@ def _drop(task: Task, state: State, target: Tensor) -> State:
 
 def shrink(task: Task, state: State, target: Tensor) -> State:
     """Remove the atoms that are missed least until no support is above its `target`."""
-    for _ in range(int((state.sizes() - target).max())):
+    surplus = state.sizes() - target
+    if steps.walks(task, state):
+        return task.trimmed(steps.walk(task, state, PRUNING, steps.DROP, surplus[:, 0]))
+    for _ in range(int(surplus.max())):
         state = on(task, state, target, (state.sizes() > target).any(1), each_output(_drop, forced=True))
     return task.trimmed(state)
 
@@ -103,6 +110,8 @@ def _priced(task: Task, state: State, target: Tensor, breadth: Breadth) -> State
 
 def descend(task: Task, state: State, target: Tensor, breadth: Breadth, limit: int) -> State:
     """Exchange atoms, and in a `lam` fit also add and remove them, until nothing helps."""
+    if steps.walks(task, state) and not task.priced:
+        return steps.walk(task, state, breadth, steps.SWAP, limit)
     step = each_output(functools.partial(_priced if task.priced else _swap, breadth=breadth))
     return repeat(task, state, target, step, task.options.max_passes if task.priced else limit)[0]
 

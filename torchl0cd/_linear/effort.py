@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import screening
+from . import screening, starts
 from .descent import descend, grow, on, repeat, shrink
 from .joint import each_output
 from .newton import refit
@@ -97,6 +97,23 @@ def _restarts(task: Task, state: State, target: Tensor, level: Level) -> State:
     return state
 
 
+def _thorough(task: Task, state: State, target: Tensor, effort: int) -> State:
+    """One level of effort for problems with one support."""
+    level, few = LEVELS[effort], task.barrier.shape[1] <= FEW_ATOMS
+    if effort == 1 and grows(task, state):
+        return starts.fused(task, state, target, level.breadth, level.exchanges, DETOUR)
+    state = _detour(task, _settle(task, task.trimmed(state), target, level), target, level)
+    if effort > 1 or few:
+        return _restarts(task, state, target, level)
+    settle = functools.partial(_settle, level=level)
+    return starts.challenge(task, state, target, settle) if starts.apply(task, state) else state
+
+
+def grows(task: Task, state: State) -> bool:
+    """Whether the first level takes an unfitted, short support too, unless its target is `LARGE`."""
+    return starts.fuses(task, state) and task.barrier.shape[1] > FEW_ATOMS
+
+
 def improve(task: Task, state: State, target: Tensor, effort: int) -> State:
     """One level of effort. `target` (P, C) is each support's size; a `lam` fit ignores it."""
     level = LEVELS[effort]
@@ -104,14 +121,7 @@ def improve(task: Task, state: State, target: Tensor, effort: int) -> State:
         return each_output(functools.partial(improve, effort=effort))(task, state, target)
     if effort == 1 and task.loss.coupled:
         return _settle(task, state, target, level._replace(exchanges=SOFTMAX_ROUNDS))
-    settle, detour, restarts = (
-        functools.partial(step, level=level) for step in (_settle, _detour, _restarts)
-    )
-
-    def thorough(task: Task, state: State, target: Tensor) -> State:
-        state = detour(task, settle(task, task.trimmed(state), target), target)
-        return restarts(task, state, target) if effort > 1 or task.barrier.shape[1] <= FEW_ATOMS else state
-
+    settle, detour = (functools.partial(step, level=level) for step in (_settle, _detour))
     if task.several(state):
         state = detour(task, settle(task, state, target), target)
         state = repeat(task, state, target, each_output(detour), level.patience)[0]
@@ -119,6 +129,9 @@ def improve(task: Task, state: State, target: Tensor, effort: int) -> State:
             brief = functools.partial(_restarts, level=LEVELS[1])
             state = repeat(task, state, target, each_output(brief), level.patience)[0]
         return settle(task, state, target)
-    large = state.sizes()[:, 0] > (LARGE if effort == 1 else state.slots)
+    thorough, size = functools.partial(_thorough, effort=effort), state.sizes() if task.priced else target
+    if effort > 1 or int(size.max()) <= LARGE:
+        return thorough(task, state, target)
+    large = size[:, 0] > LARGE
     state = on(task, state, target, ~large, thorough)
     return on(replace(task, margin=WORTHWHILE), state, target, large, settle)

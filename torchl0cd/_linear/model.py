@@ -50,7 +50,7 @@ def build(task: Task, state: State, width: int, full: bool = False, banned: Tens
     """Screen `width` candidates (none for 0) and take the sums over rows that the model needs."""
     units, span, size = state.units, task.span, state.w.shape[2]
     support = task.columns(units, state.atoms)
-    terms = screening.derivatives(task, state, support)
+    terms = screening.derivatives(task, task.loss.for_moves, state, support)
     chosen = screening.candidates(task, state, terms, width, banned) if width else units[:, :0]
     chosen = F.pad(chosen, (0, 1), value=-1)
     if task.options.nonnegative:  # weights at their bound stay there

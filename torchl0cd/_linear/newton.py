@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from .. import _codes as codes
 from .._kernels import numba_newton
+from .._kernels.cpu import arrays, spread
 from .restricted import dot, restrict
-from .state import State, Trials, by_runs
+from .state import Offers, State, Trials, by_runs
 from .task import SOURCE, Task
-
-
-def lower_bounds(task: Task, like: Tensor) -> Tensor:
-    """(K,): 0 for weights that must not be negative, and -inf for the others."""
-    bound = like.new_full(like.shape[-1:], -torch.inf)
-    if task.options.nonnegative:
-        bound[int(task.options.fit_intercept) :] = 0
-    return bound
 
 
 def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The torch version of `numba_newton`, for any loss and any design. One sync per pass over the rows."""
-    objective, bound = restrict(task, units, columns), lower_bounds(task, w)
+    objective, bound = (
+        restrict(task, units, columns),
+        torch.from_numpy(task.lower_bounds(w.shape[-1])).to(w.dtype).to(w.device),
+    )
     floor, noise = task.floor[units[:, :1, None]], task.noise
     w = torch.maximum(w, bound).masked_fill(columns < 0, 0.0)
     value = objective.at(w)
@@ -57,6 +55,27 @@ def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tens
     return w, value.flatten(), solved.flatten()
 
 
+def _compiled(
+    task: Task, units: Tensor, columns: Tensor, start: Tensor, valid: Tensor, bar: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """`solve` for single outputs, through Numba. None if the columns do not fit in the design's cache."""
+    own, picks = units.numpy()[:, 0], columns.numpy()[:, :, 0]
+    source = torch.from_numpy(task.rows.numpy()[own, SOURCE])
+    if (whole := task.design.cached(source, torch.from_numpy(picks))) is None:
+        return None
+    tables, w = task.tables(own), start.numpy().copy()
+    ridge = np.ascontiguousarray(task.ridge.numpy()[tables[-1][:, -1:, None], picks])
+    value, solved = np.where(arrays(valid)[0], 0.0, np.inf), np.zeros(valid.shape, np.bool_)
+    args = (
+        *arrays(*whole), ridge, task.lower_bounds(w.shape[3]), w[:, :, 0], *tables, task.floor.numpy()[own],
+        np.full(len(own), np.inf) if bar is None else arrays(bar)[0], value, solved,
+        task.loss.code, task.loss.parameter, task.tol, task.noise, task.jitter,
+    )  # fmt: skip
+    work = w.size * task.design.rows * (20 + w.shape[3])
+    spread(lambda lo, hi: numba_newton.newton(*args, lo, hi), len(own), work, pieces=8)
+    return torch.from_numpy(w), torch.from_numpy(value), torch.from_numpy(solved)
+
+
 def solve(
     task: Task, units: Tensor, columns: Tensor, start: Tensor, valid: Tensor, bar: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -65,26 +84,15 @@ def solve(
     Returns weights, values (P, t) and whether each converged. Invalid trials have the value inf, and so may
     any that cannot beat `bar` (P,) or another trial of the same problem.
     """
-    design, (problems, trials, outputs, size) = task.design, columns.shape
+    problems, trials, outputs, size = columns.shape
     if outputs > 1 and not task.loss.coupled:
         shape, flat = (problems, trials, outputs), (problems * trials * outputs, 1, 1, size)
         own, wanted = (part.expand(shape).reshape(-1, 1) for part in (units[:, None], valid[..., None]))
         w, value, solved = solve(task, own, columns.reshape(flat), start.reshape(flat), wanted)
         return w.view(start.shape), value.view(shape).sum(2), solved.view(shape).all(2)
 
-    if task.compiled:
-        assert task.loss.code is not None
-        rows, columns = task.rows[units[:, 0]], columns[:, :, 0]
-        if (whole := design.cached(rows[:, SOURCE], columns)) is not None:
-            floor = task.floor[units[:, 0]]
-            w, value, solved = numba_newton.newton(
-                *whole, task.penalties(units, columns), lower_bounds(task, start), start[:, :, 0], valid,
-                task.tables(units[:, 0]), floor,
-                torch.full_like(floor, torch.inf) if bar is None else bar,
-                (task.loss.code, task.loss.parameter), (task.tol, task.noise, task.jitter),
-            )  # fmt: skip
-            return w[:, :, None], value, solved
-        columns = columns[:, :, None]
+    if task.compiled and (found := _compiled(task, units, columns, start, valid, bar)):
+        return found
 
     w, value, solved = start.clone(), start.new_full(valid.shape, torch.inf), torch.zeros_like(valid)
     problem, trial = valid.nonzero().unbind(1)
@@ -143,3 +151,18 @@ def best_trial(task: Task, state: State, trials: Trials, forced: bool) -> State:
     problem = torch.arange(state.problems, device=best.device)
     winner = State(state.units, shaped[problem, best], w[problem, best], value[problem, best])
     return release(task, winner).where(total < bar, state)
+
+
+def best_trials(task: Task, state: State, trials: Trials, keep: int) -> Offers:
+    """Refit the trials of single-output problems, and keep the best few whatever their value."""
+    atoms, start, valid = trials
+    units = state.units.repeat_interleave(valid.shape[1], 0)  # apart, so that none is abandoned
+    columns = task.columns(units, atoms.flatten(0, 1)[:, None])
+    w, value, _ = solve(task, units, columns[:, None], start.flatten(0, 1)[:, None], valid.reshape(-1, 1))
+    value, order = F.pad(value.view(valid.shape), (0, keep), value=torch.inf).sort(dim=1, stable=True)
+    value, order = value[:, :keep], order[:, :keep].clamp(max=valid.shape[1] - 1)
+    problem, found = torch.arange(state.problems, device=order.device)[:, None], value < torch.inf
+    atoms = torch.where(found[..., None], atoms[problem, order], state.atoms)
+    w = torch.where(found[..., None], w.view(*valid.shape, -1)[problem, order], state.w)
+    value[:, 0] = torch.where(found[:, 0], value[:, 0], state.value)
+    return Offers(atoms, w, value)

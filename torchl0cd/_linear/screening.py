@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._losses import Loss
 from . import compiled
 from .state import State
 from .task import SOURCE, TARGET, WEIGHT, Task
@@ -24,15 +25,15 @@ class Derivatives(NamedTuple):
     screened_h: Tensor
 
 
-def derivatives(task: Task, state: State, columns: Tensor) -> Derivatives:
-    if task.compiled and (stacked := compiled.derivatives(task, state, columns)) is not None:
+def derivatives(task: Task, loss: Loss, state: State, columns: Tensor) -> Derivatives:
+    if task.compiled and (stacked := compiled.derivatives(task, loss, state, columns)) is not None:
         return Derivatives(*stacked)
     z, weight = task.logits(state.units, columns, state.w), task.table(WEIGHT, state.units)
-    r, h = (part.mul_(weight) for part in task.loss.derivatives(z, task.table(TARGET, state.units)))
+    r, h = (part.mul_(weight) for part in loss.derivatives(z, task.table(TARGET, state.units)))
     parts = r, h, r, h
-    if task.loss.negligible:
+    if loss.negligible:
         mass = task.design.ranks.sum(h.sum(2, keepdim=True))
-        matters = z.copy_(r).abs_().add_(h) > task.loss.negligible * mass * weight
+        matters = z.copy_(r).abs_().add_(h) > loss.negligible * mass * weight
         parts = r, h, r * matters, h * matters
     return Derivatives(*(part.flatten(0, 1) for part in parts))
 
@@ -74,5 +75,5 @@ def candidates(task: Task, state: State, terms: Derivatives, width: int, banned:
 
 def leaders(task: Task, state: State, width: int) -> Tensor:
     """`candidates`, for a caller that needs nothing else from the pass."""
-    terms = derivatives(task, state, task.columns(state.units, state.atoms))
+    terms = derivatives(task, task.loss.for_moves, state, task.columns(state.units, state.atoms))
     return candidates(task, state, terms, width, None)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._runtime import spans
 from . import joint, steps
 from .descent import GROWTH, certify, descend, grow, on, repeat
-from .effort import LEVELS, SOFTMAX_ROUNDS, improve
+from .effort import LARGE, LEVELS, SOFTMAX_ROUNDS, grows, improve
 from .newton import refit, refit_and_report
 from .state import State, concatenate
 from .task import Task
@@ -27,15 +27,15 @@ def _sized(state: State, size: int) -> Tensor:
     return torch.full_like(state.units, size)
 
 
-def _forward(task: Task, state: State, k: int, every: bool = False) -> dict[int, State]:
+def _forward(task: Task, state: State, k: int) -> dict[int, State]:
     """Greedy growth from the empty support: the state at each size on the way to `k` where a step ends.
 
-    With `every`, it also has the sizes that a step leaps over, where they come cheaply.
+    It also has the sizes that a step leaps over, where they come cheaply.
     """
     size, stages = 0, {0: state}
     while size < k:
         leap = min(k - size, int(steps.stride(task, torch.tensor(size, device="cpu"))))
-        if every and leap > 2 and task.exact and task.plain(state) and state.problems <= 16:
+        if leap > 2 and task.exact and task.plain(state) and state.problems <= 16:
             grown = steps.add_each_count(task, task.resized(state, size + leap), GROWTH, range(2, leap + 1))
             stages |= dict(enumerate(grown, size + 2))
             state = grown[-1]
@@ -80,12 +80,14 @@ def _share(task: Task, state: State, k: int) -> int:
 
 def search_size(task: Task, state: State, k: int) -> tuple[State, Tensor]:
     """From an unfitted state, empty or warm: the result, and whether each problem converged."""
-    k, warm, state = min(k, capacity(task, state)), state.slots > 0, refit(task, state)
-    if not warm:
-        state = _forward(task, state, _share(task, state, k))[_share(task, state, k)]
-    elif not _is_total(task, state):
-        state = grow(task, state, _sized(state, k))
-    if 0 < k < capacity(task, state) or _is_total(task, state):
+    k, warm = min(k, capacity(task, state)), state.slots > 0
+    searched = 0 < k < capacity(task, state) or _is_total(task, state)
+    # Where the first level can grow the support, it does so alongside its other starts.
+    if not (searched and task.options.effort and k <= LARGE and grows(task, state)):
+        state = refit(task, state)
+        if not (warm and _is_total(task, state)):
+            state = grow(task, state, _sized(state, _share(task, state, k)))
+    if searched:
         state = _refine(task, state, _sized(state, k), warm)
     return refit_and_report(task.precise(), task.trimmed(state))
 
@@ -127,7 +129,7 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
     The greedy growth is shared. Each k then takes, as one batch, exactly the steps that it would take alone.
     """
     largest = min(max_k, capacity(task, state))
-    stages, parts = _forward(task, refit(task, state), _share(task, state, largest), every=True), []
+    stages, parts = _forward(task, refit(task, state), _share(task, state, largest)), []
     for run in spans(largest, 50):  # similar sizes together, so that little is padding
         sizes = range(run.start + 1, run.stop + 1)
         shares = [_share(task, state, k) for k in sizes]

@@ -51,6 +51,17 @@ class Trials(NamedTuple):
     valid: Tensor  # (P, t)
 
 
+class Offers(NamedTuple):
+    """The best few refitted moves of P single-output problems, best first.
+
+    A problem with no move has its present state in the first place. Other empty places have the value inf.
+    """
+
+    atoms: Tensor  # (P, kept, k)
+    w: Tensor  # (P, kept, K)
+    value: Tensor  # (P, kept)
+
+
 def by_runs(compute: Callable[[slice], Sequence[Tensor]], runs: Sequence[slice]) -> Sequence[Tensor]:
     """The tensors that `compute` gives for each run, joined.
 

@@ -14,8 +14,8 @@ from .._runtime import spans
 from . import compiled
 from . import model as models
 from .model import Model, diagonal_blocks, invert, product
-from .newton import best_trial
-from .state import State, Trials, by_runs
+from .newton import best_trial, best_trials, release
+from .state import Offers, State, Trials, by_runs
 from .task import Task
 
 
@@ -25,17 +25,19 @@ class Breadth(NamedTuple):
     most: int  # at most,
     share: float  # and in between as many as cost this share of a screening pass
 
-    def quota(self, task: Task, slots: int) -> list[int]:
+    def quota(self, task: Task, slots: int) -> tuple[int, ...]:
         """The number of trials for each count of filled slots.
 
         It depends on neither the rows nor the batch, so a problem takes the same steps alone, in a batch,
         over shards, and with repeated rows in place of weights.
         """
         if task.exact:
-            return [1] * (slots + 1)
+            return (1,) * (slots + 1)
         budget = self.share * 5 * task.design.features
         sizes = range(task.lead + task.span, task.lead + task.span * (slots + 2), task.span)
-        return [max(self.fewest, min(self.most, int(budget / (1.5 * K * K + 6 * K + 120)))) for K in sizes]
+        return tuple(
+            max(self.fewest, min(self.most, int(budget / (1.5 * K * K + 6 * K + 120)))) for K in sizes
+        )
 
 
 class Allowed(NamedTuple):
@@ -88,18 +90,58 @@ def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadt
     return Trials(*models.apply_moves(task, state, model, moves, slot, candidate), valid)
 
 
+def plan(task: Task, slots: int, breadth: Breadth, allowed: Allowed) -> compiled.Plan:
+    width, rules = 0 if allowed == DROP else breadth.width, (*allowed, allowed.forced, task.exact)
+    return compiled.Plan(width, breadth.quota(task, slots), rules, task.loss)
+
+
+def _compiled(
+    task: Task, state: State, how: compiled.Plan, banned: Tensor | None, keep: int
+) -> Offers | None:
+    if compiled.walks(task, state):
+        return compiled.walk(task, state, how, 1, banned, keep)
+    staged = task.compiled and task.plain(state) and task.design.resident
+    return compiled.move(task, state, how, banned, keep) if staged else None
+
+
 @in_chunks
 def move(task: Task, state: State, breadth: Breadth, allowed: Allowed, banned: Tensor | None = None) -> State:
     """The best single addition, removal or exchange."""
     if state.slots == 0:
         return state
-    width = 0 if allowed == DROP else breadth.width
-    if task.compiled and task.plain(state) and task.design.resident:
-        rules = (*allowed, allowed.forced, task.exact)
-        if moved := compiled.move(task, state, width, breadth.quota(task, state.slots), rules, banned):
-            return moved
-    model = models.build(task, state, width, banned=banned)
+    how = plan(task, state.slots, breadth, allowed)
+    if found := _compiled(task, state, how, banned, 1):
+        return release(task, State(state.units, found.atoms, found.w, found.value[:, 0]))
+    model = models.build(task, state, how.width, banned=banned)
     return best_trial(task, state, _best_moves(task, state, model, allowed, breadth), allowed.forced)
+
+
+def walks(task: Task, state: State) -> bool:
+    """Whether `walk` applies. Under a bound or a price, more than a move happens between two moves."""
+    return compiled.walks(task, state) and state.slots > 0 and not (task.options.nonnegative or task.lam)
+
+
+@in_chunks
+def walk(
+    task: Task, state: State, breadth: Breadth, allowed: Allowed, times: Tensor | int,
+    banned: Tensor | None = None,
+) -> State:  # fmt: skip
+    """`move`, up to `times` (P,) in a row, in one kernel."""
+    found = compiled.walk(task, state, plan(task, state.slots, breadth, allowed), times, banned, 1)
+    return State(state.units, found.atoms, found.w, found.value[:, 0])
+
+
+def additions(task: Task, state: State, breadth: Breadth, keep: int) -> Offers:
+    """The `keep` best ways to add one atom, for single outputs."""
+
+    def compute(run: slice) -> Offers:
+        part = state.take(run)
+        if found := _compiled(task, part, plan(task, part.slots, breadth, ADD), None, keep):
+            return found
+        trials = _best_moves(task, part, models.build(task, part, breadth.width), ADD, breadth)
+        return best_trials(task, part, trials, keep)
+
+    return Offers(*by_runs(compute, task.chunks(state, breadth.width, breadth.quota(task, 0)[0])))
 
 
 def _greedy(task: Task, state: State, model: Model, count: Tensor) -> Trials:
@@ -172,12 +214,17 @@ def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> Trials:
     return models.apply_additions(task, state, model, picked, entering[:, None])
 
 
+def small_size(task: Task) -> int:
+    """Below this size, atoms are added one at a time."""
+    return 4 if task.exact else 16 if task.pooled else 64
+
+
 def stride(task: Task, size: Tensor) -> Tensor:
     """How many atoms to add at once.
 
     Passes are costly, and one atom matters less in a large support, above all if the model is exact.
     """
-    return (1 + size // (4 if task.exact else 16)).clamp(max=16)
+    return (1 + size // small_size(task)).clamp(max=16)
 
 
 def bite(size: Tensor) -> Tensor:

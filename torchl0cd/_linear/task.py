@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -108,14 +110,23 @@ class Task:
         rows = self.rows[units, kind]
         return self.offsets[rows] if kind == OFFSET else (self.targets, self.weights)[kind].take(rows)
 
-    def tables(self, units: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def tables(self, units: Array) -> tuple[Array, ...]:
         """For kernels: matrices of targets, weights and offsets, and where `units` (P,) are in them.
 
         The last is (P, 4): a row of each matrix, then the row of the tables that have one per feature.
         """
-        target, weight, offset, _ = self.rows[units].unbind(1)
-        (targets, y), (weights, w) = self.targets.holding(target), self.weights.holding(weight)
-        return targets, weights, self.offsets, torch.stack([y, w, offset, weight], 1)
+        rows = self.rows.numpy()[units]
+        rows[:, 3] = rows[:, WEIGHT]
+        targets, rows[:, TARGET] = self.targets.holding(rows[:, TARGET])
+        weights, rows[:, WEIGHT] = self.weights.holding(rows[:, WEIGHT])
+        return targets, weights, self.offsets.contiguous().numpy(), rows
+
+    def lower_bounds(self, size: int) -> Array:
+        """(size,): 0 for weights that must not be negative, and -inf for the others."""
+        bound = np.full(size, -np.inf)
+        if self.options.nonnegative:
+            bound[int(self.options.fit_intercept) :] = 0
+        return bound
 
     def logits(self, units: Tensor, columns: Tensor, w: Tensor) -> Tensor:
         """(P, C, n) from `columns` and `w` (P, C, K)."""
