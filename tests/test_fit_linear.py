@@ -281,4 +281,4 @@ def test_progress_is_silent_off_a_terminal(capsys):
     fit_linear(X, y, loss="squared", k=3)
     assert capsys.readouterr().err == ""
     fit_linear(X, y, loss="squared", k=3, progress=True)
-    assert "passes" in capsys.readouterr().err
+    assert "steps" in capsys.readouterr().err

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -95,11 +96,21 @@ def require_memory(needed: int, device: torch.device, what: str, remedy: str) ->
         )
 
 
-def progress_bar(description: str, show: bool | None, unit: str = "passes") -> tqdm:
+class _NoBar(contextlib.nullcontext):
+    """Even a disabled tqdm takes a noticeable share of a small fit."""
+
+    def __enter__(self) -> _NoBar:
+        return self
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+
+def progress_bar(description: str, show: bool | None, unit: str = "steps") -> Any:
     """With `show=None`, a bar that appears after two seconds, and only on a terminal."""
-    hidden = not (sys.stderr is not None and sys.stderr.isatty()) if show is None else not show
-    delay = 0 if show else 2
-    return tqdm(desc=description, unit=f" {unit}", disable=hidden, delay=delay, leave=False)
+    if not (sys.stderr is not None and sys.stderr.isatty() if show is None else show):
+        return _NoBar()
+    return tqdm(desc=description, unit=f" {unit}", delay=0 if show else 2, leave=False)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

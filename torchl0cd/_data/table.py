@@ -35,12 +35,16 @@ class Table:
         return self._raw.shape[:-1].numel()
 
     def _make(self, rows: Tensor) -> Tensor:
-        index: list[Tensor] = []
-        rest = rows
-        for size in reversed(self._raw.shape[:-1]):
-            index.insert(0, rest % size)
-            rest = rest // size
-        return self._convert(self._raw[tuple(index)], rows).to(self._design.dtype).contiguous()
+        if len(self) == 1:
+            values = self._raw.flatten(0, -2).expand(len(rows), -1)
+        else:
+            index: list[Tensor] = []
+            rest = rows
+            for size in reversed(self._raw.shape[:-1]):
+                index.insert(0, rest % size)
+                rest = rest // size
+            values = self._raw[tuple(index)]
+        return self._convert(values, rows).to(self._design.dtype).contiguous()
 
     def take(self, rows: Tensor) -> Tensor:
         """The `rows` (...), broadcastable to (..., n). The result must not be written to."""

@@ -185,17 +185,20 @@ def without_padding(index: Array) -> tuple[Array, Array]:
 
 @leaf
 def cholesky(lower: Array, size: int, jitter: float) -> None:
-    """Factor the lower triangle in place. Pivots are floored, so a singular matrix still gives a step."""
+    """Factor the lower triangle in place, with reciprocals on the diagonal.
+
+    Pivots are floored, so a singular matrix still gives a step.
+    """
     for a in range(size):
         for b in range(a + 1):
             total = 0.0
             for c in range(ix(b)):
                 total += lower[ix(a), c] * lower[ix(b), c]
             if b < a:
-                lower[a, b] = (lower[a, b] - total) / lower[b, b]
+                lower[a, b] = (lower[a, b] - total) * lower[b, b]
             else:
                 floor = jitter * lower[a, a] + 1e-30
-                lower[a, a] = math.sqrt(max(lower[a, a] - total, 0.0) + floor)
+                lower[a, a] = 1 / math.sqrt(max(lower[a, a] - total, 0.0) + floor)
 
 
 @leaf
@@ -205,8 +208,8 @@ def cholesky_solve(lower: Array, size: int, x: Array) -> None:
         total = 0.0
         for c in range(ix(a)):
             total += lower[ix(a), c] * x[c]
-        x[a] = (x[a] - total) / lower[a, a]
+        x[a] = (x[a] - total) * lower[a, a]
     for a in range(size - 1, -1, -1):
-        value = x[a] = x[a] / lower[a, a]
+        value = x[a] = x[a] * lower[a, a]
         for c in range(ix(a)):
             x[c] -= lower[ix(a), c] * value

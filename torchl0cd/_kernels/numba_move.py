@@ -12,7 +12,7 @@ from numpy import uintp as ix
 
 from .cpu import helper, kernel, leaf
 from .numba_math import RUN, add_columns, cholesky, cholesky_solve, loss_terms, without_padding
-from .numba_newton import refit_padded
+from .numba_newton import refit_padded, workspace
 from .numba_sums import unit_gram
 
 
@@ -180,26 +180,19 @@ def exchange(
         data = (loss[0], loss[1], y[rows[u, 0]], weights[rows[u, 1]], offset[rows[u, 2]])
         best = np.full(kept, ceiling if forced else values[u, 0] * (1 - margin) - 10 * floor[u])
         winners, fits = np.full(kept, -1), np.empty((len(moves), size))
+        picks, penalty = np.empty(size, np.int64), np.empty(size)
+        room, stops = workspace(block, size), (np.inf if exact else tol, floor[u], noise, jitter)
         for t in range(len(moves)):
             if not changes[t] < (0.0 if exact and not forced else np.inf):
                 break
             place, j = lead + moves[t] // width, moves[t] % width
             _, entering, pull = _move_terms(model, w, place, j)
-            trial, picks, penalty = fits[t], index[u, :size].copy(), np.empty(size)
+            trial = fits[t]
             for a in range(size):
                 trial[a] = w[a] - model[1][j, a] * entering - model[0][place, a] * pull
-                penalty[a] = ridges[rows[u, 3], columns[u, a]]
+                picks[a], penalty[a] = index[u, a], ridges[rows[u, 3], columns[u, a]]
             trial[place], picks[place], penalty[place] = entering, index[u, size + j], ridge[size + j]
-            value, _ = refit_padded(
-                block,
-                picks,
-                data,
-                penalty,
-                bound,
-                trial,
-                best[-1],
-                (np.inf if exact else tol, floor[u], noise, jitter),
-            )
+            value, _ = refit_padded(block, picks, data, penalty, bound, trial, best[-1], stops, room)
             if value < best[-1]:
                 _insert(best, winners, value, t)
         for at, t in enumerate(winners):

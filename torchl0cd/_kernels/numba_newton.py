@@ -86,7 +86,8 @@ def _solve(
     The first rows of `wide` are the ridge, the bound and the weights, which change in place.
     """
     (tol, floor, noise, jitter), size = limits, len(index)
-    ridge, bound, w, g, step, trial, trial_g = wide[0], wide[1], wide[2], wide[3], wide[4], wide[5], wide[6]
+    ridge, bound, w, g = wide[0][:size], wide[1][:size], wide[2][:size], wide[3][:size]
+    step, trial, trial_g = wide[4][:size], wide[5][:size], wide[6][:size]
     lower, h, scratch = wide[7:], narrow[: block.shape[1]], narrow[block.shape[1] :]
     value = _evaluate(block, index, data, ridge, w, g, h, scratch)
     if tol == np.inf:  # `w` is known to be the optimum
@@ -143,19 +144,29 @@ def _solve(
 
 
 @helper
+def workspace(block: Array, size: int) -> tuple:
+    """What `refit_padded` needs for up to `size` of the block's columns."""
+    n = block.shape[1]
+    narrow = np.empty(n + 2 * min(n, RUN), block.dtype)
+    return np.empty(size, np.int64), np.empty((7 + size, size)), narrow, np.empty(size, np.bool_)
+
+
+@leaf
 def refit_padded(
-    block: Array, index: Array, data: tuple, ridge: Array, bound: Array, w: Array, bar: float, limits: tuple
-) -> tuple[float, bool]:
-    """`_solve` for an `index` with padding, whose weights become zero."""
-    entries, places = without_padding(index)
-    size, n = len(places), block.shape[1]
-    own, narrow = np.empty((7 + size, size)), np.empty(n + 2 * min(n, RUN), block.dtype)
-    for a, place in enumerate(places):
-        own[0, a], own[1, a], own[2, a] = ridge[place], bound[place], max(w[place], bound[place])
-    result = _solve(block, entries, data, own, narrow, np.zeros(size, np.bool_), bar, limits)
-    w[:] = 0
-    for a, place in enumerate(places):
-        w[place] = own[2, a]
+    block: Array, index: Array, data: tuple, ridge: Array, bound: Array, w: Array, bar: float, limits: tuple,
+    room: tuple,
+) -> tuple[float, bool]:  # fmt: skip
+    """`_solve` for an `index` with padding, whose weights become zero. `room` is a `workspace`."""
+    (entries, wide, narrow, held), size = room, 0
+    for a in range(len(index)):
+        if index[a] >= 0:
+            entries[size], held[size] = index[a], False
+            wide[0, size], wide[1, size], wide[2, size] = ridge[a], bound[a], max(w[a], bound[a])
+            size += 1
+    result = _solve(block, entries[:size], data, wide, narrow, held, bar, limits)
+    for a in range(len(index) - 1, -1, -1):
+        size -= index[a] >= 0
+        w[a] = wide[2, size] if index[a] >= 0 else 0.0
     return result
 
 
@@ -169,12 +180,13 @@ def newton(
 
     A trial that cannot beat `bar`, or an earlier trial of its unit, is abandoned with the value inf.
     """
+    room = workspace(block, index.shape[2])
     for u in range(lo, hi):
         data = (code, parameter, y[rows[u, 0]], weights[rows[u, 1]], offset[rows[u, 2]])
         limits, best = (tol, floor[u], noise, jitter), bar[u]
         for t in range(index.shape[1]):
             if value[u, t] < np.inf:
                 value[u, t], solved[u, t] = refit_padded(
-                    block, index[u, t], data, ridge[u, t], bound, w[u, t], best, limits
+                    block, index[u, t], data, ridge[u, t], bound, w[u, t], best, limits, room
                 )
                 best = min(best, value[u, t])

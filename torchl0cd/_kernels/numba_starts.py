@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .cpu import helper, inlined, kernel, leaf
-from .numba_newton import refit_padded
+from .numba_newton import refit_padded, workspace
 from .numba_walk import Data, Move, screen, steps
 
 #: The starts, longest first so that threads finish together. All further ones are ranked too.
@@ -25,7 +25,8 @@ def _refit(d: Data, u: int, move: Move, atoms: Array, w: Array) -> float:
         index[a], ridge[a] = d.places[d.source[u], column], d.ridges[row[3], column]
     data = (move.loss[0], move.loss[1], d.y[row[0]], d.weights[row[1]], d.offset[row[2]])
     limits = (tol, d.floor[u], noise, jitter)
-    return refit_padded(d.block, index, data, ridge, np.full(len(w), -np.inf), w, np.inf, limits)[0]
+    bound, room = np.full(len(w), -np.inf), workspace(d.block, len(w))
+    return refit_padded(d.block, index, data, ridge, bound, w, np.inf, limits, room)[0]
 
 
 @leaf

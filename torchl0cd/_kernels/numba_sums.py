@@ -169,8 +169,17 @@ def _gather(
 def gather(
     X: Tensor, center: Tensor, gain: Tensor, ids: Tensor, out: Tensor, slots: Tensor, start: int
 ) -> None:
-    args = arrays(X, center, gain, ids, out, slots)
-    spread(lambda lo, hi: _gather(*args, start, lo, hi), X.shape[1], 30 * len(ids) * X.shape[1], pieces=1)
+    *source, which, block, places = arrays(X, center, gain, ids, out, slots)
+    n, work = X.shape[1], 30 * len(ids) * X.shape[1]
+    if len(ids) > n:
+        spread(
+            lambda lo, hi: _gather(*source, which[lo:hi], block, places[lo:hi], start, 0, n),
+            len(ids),
+            work,
+            pieces=1,
+        )
+    else:
+        spread(lambda lo, hi: _gather(*source, which, block, places, start, lo, hi), n, work, pieces=1)
 
 
 @kernel

@@ -56,13 +56,17 @@ def _move(task: Task, plan: Plan) -> Move:
     )  # fmt: skip
 
 
+def _flags(task: Task) -> tuple[bool, bool]:
+    return task.options.fit_intercept, task.options.nonnegative
+
+
 def _data(task: Task, state: State) -> Data:
     assert task.design.small is not None
-    units, options = state.units.numpy()[:, 0], task.options
+    units = state.units.numpy()[:, 0]
     fields: tuple[Any, ...] = (
         *task.design.small, *arrays(task.fixed, task.bends, task.damping, task.ridge), *task.tables(units),
         task.rows.numpy()[units, SOURCE], task.floor.numpy()[units],
-        (task.tol, task.noise, task.jitter, task.margin), options.fit_intercept, options.nonnegative,
+        (task.tol, task.noise, task.jitter, task.margin), *_flags(task),
     )  # fmt: skip
     return Data(*fields)
 
@@ -112,48 +116,56 @@ def starts(
     atoms, w, value = (part[None].repeat(len(excess), 0) for part in _outputs(state, 1))
     moves, out = tuple(_move(task, plan) for plan in plans), (atoms[:, :, 0], w[:, :, 0], value[:, :, 0])
     args = (_data(task, state), moves, exchanges, *map(np.array, (excess, sizes, widths)), *out)
-    task.bar.update()
-    work = 20 * value.size * _work(task, state, plans[0])
-    spread(lambda lo, hi: numba_starts.starts(*args, lo, hi), value.size, work, pieces=64)
+
+    def run(lo: int, hi: int) -> None:
+        numba_starts.starts(*args, lo, hi)
+        task.bar.update(hi - lo)
+
+    spread(run, value.size, 20 * value.size * _work(task, state, plans[0]), pieces=64)
     return atoms, w, value[:, :, 0]
+
+
+def _screened(
+    task: Task, state: State, tables: tuple[Array, ...], width: int, banned: Tensor | None
+) -> tuple[Tensor, Array, Array, Array] | None:
+    """Each problem's data set, derivatives, support columns and `width` candidates, or None as `move`."""
+    units, atoms, w = arrays(state.units[:, 0], state.atoms[:, 0], state.w[:, 0])
+    design, source, rows = task.design, torch.from_numpy(task.rows.numpy()[units, SOURCE]), tables[-1]
+    support = np.concatenate([task.fixed.numpy()[rows[:, -1]], atoms], 1)
+    if (found := _derivatives(task, task.loss.for_moves, source, support, w, tables)) is None:
+        return None
+    (terms, totals), candidates = found, np.empty((len(units), min(width, design.features)), np.int64)
+    if width:
+        task.bar.update()
+        r, h = torch.from_numpy(terms[2]), None if task.loss.quadratic else torch.from_numpy(terms[3])
+        sums, bends, damping = arrays(design.screen(source, r, h), task.bends, task.damping)
+        used = np.concatenate([atoms, _banned(state, banned)], 1)
+        args = (sums, totals, bends, damping, rows, used, candidates, *_flags(task), task.jitter)
+        spread(lambda lo, hi: numba_move.rank(*args, lo, hi), len(units), 30 * sums[0].size)
+    return source, terms, support, candidates
+
+
+def leaders(task: Task, state: State, width: int) -> Tensor | None:
+    """`screening.leaders`, or None as `move`."""
+    found = _screened(task, state, task.tables(state.units.numpy()[:, 0]), width, None)
+    return None if found is None else torch.from_numpy(found[3])
 
 
 def move(task: Task, state: State, plan: Plan, banned: Tensor | None, keep: int) -> Offers | None:
     """One move, a stage at a time. None if the working set's columns do not fit in the design's cache."""
-    design, problems, units, out = (
-        task.design,
-        state.problems,
-        state.units.numpy()[:, 0],
-        _outputs(state, keep),
-    )
-    source, tables, own = (
-        torch.from_numpy(task.rows.numpy()[units, SOURCE]),
-        task.tables(units),
-        _move(task, plan),
-    )
-    rows, atoms, w = tables[-1], out[0][:, 0], out[1][:, 0].copy()
-    support = np.concatenate([task.fixed.numpy()[rows[:, -1]], atoms], 1)
-    if (found := _derivatives(task, plan.loss.for_moves, source, support, w, tables)) is None:
+    units = state.units.numpy()[:, 0]
+    tables = task.tables(units)
+    if (found := _screened(task, state, tables, plan.width, banned)) is None:
         return None
-    terms, totals = found
-
-    candidates = np.empty((problems, own.width), np.int64)
-    flags = task.options.fit_intercept, task.options.nonnegative
-    if own.width:
-        task.bar.update()
-        r, h = torch.from_numpy(terms[2]), None if plan.loss.quadratic else torch.from_numpy(terms[3])
-        sums, bends, damping = arrays(design.screen(source, r, h), task.bends, task.damping)
-        used = np.concatenate([atoms, _banned(state, banned)], 1)
-        second = (sums, totals, bends, damping, rows, used, candidates, *flags, task.jitter)
-        spread(lambda lo, hi: numba_move.rank(*second, lo, hi), problems, 30 * sums[0].size)
-
-    columns = np.concatenate([support, candidates, np.full((problems, 1), -1)], 1)
-    if (whole := design.cached(source, torch.from_numpy(columns))) is None:
+    source, terms, support, candidates = found
+    columns = np.concatenate([support, candidates, np.full((len(units), 1), -1)], 1)
+    if (whole := task.design.cached(source, torch.from_numpy(columns))) is None:
         return None
-    third = (
-        *arrays(*whole), columns, terms, *tables, task.ridge.numpy(), task.floor.numpy()[units],
-        own.quota, *out, own.loss, (task.tol, task.noise, task.jitter, task.margin), own.rules, *flags, np.inf,
+    own, out = _move(task, plan), _outputs(state, keep)
+    args = (
+        *arrays(*whole), columns, terms, *tables, task.ridge.numpy(), task.floor.numpy()[units], own.quota,
+        *out, own.loss, (task.tol, task.noise, task.jitter, task.margin), own.rules, *_flags(task), np.inf,
     )  # fmt: skip
-    work = problems * _work(task, state, plan)
-    spread(lambda lo, hi: numba_move.exchange(*third, lo, hi), problems, work, pieces=8)
+    work = len(units) * _work(task, state, plan)
+    spread(lambda lo, hi: numba_move.exchange(*args, lo, hi), len(units), work, pieces=8)
     return Offers(*map(torch.from_numpy, out))

@@ -67,7 +67,7 @@ def grow(task: Task, state: State, target: Tensor, banned: Tensor | None = None)
     """Add atoms until each support has its `target` (P, C) size, or no atom can enter."""
     task = replace(task, lam=0.0) if task.lam else task
     state, size = task.resized(state, max(state.slots, int(target.max()))), state.sizes()
-    if steps.walks(task, state):
+    if steps.walks(task, state) and (size < target).any():
         singly = target.clamp(max=steps.small_size(task)) - size
         state = steps.walk(task, state, GROWTH, steps.ADD, singly[:, 0], banned)
         size = state.sizes()

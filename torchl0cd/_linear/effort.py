@@ -28,7 +28,7 @@ class Level(NamedTuple):
 
 LEVELS = {
     1: Level(Breadth(24, 2, 16, 0.5), 12, 4, 2, 2),
-    2: Level(Breadth(48, 3, 24, 1.0), 40, 8, 3, 12),
+    2: Level(Breadth(48, 3, 24, 1.0), 40, 12, 2, 8),
     3: Level(Breadth(96, 6, 48, 2.0), 100, 16, 8, 40),
 }
 #: Restarts are so cheap with this few atoms that the default effort has them too.
@@ -77,7 +77,7 @@ def _restart(task: Task, state: State, target: Tensor, level: Level, copies: int
     out = places(-draws.masked_fill(new.atoms[:, 0] < 0, 2.0)) < count
     banned = new.atoms[:, 0].masked_fill(~out, -1)
     new = refit(task, new._replace(atoms=new.atoms.masked_fill(out[:, None], -1), w=0.5 * new.w))
-    rivals = torch.cat([screening.leaders(task, new.take(run), RIVALS) for run in task.chunks(new, RIVALS)])
+    rivals = screening.leaders(task, new, RIVALS)
     banned = torch.cat([banned, rivals.masked_fill(coins[:, : rivals.shape[1]] > 0.5, -1)], 1)
     goal = size if task.priced else target[origin]
     new = _settle(task, grow(task, grow(task, new, goal, banned), goal), goal, level)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -21,10 +22,10 @@ from .task import TARGET, WEIGHT, Task, tolerances
 def _unit_rows(data: Dataset, replicas: int, columns: int) -> tuple[tuple[int, int, int], Tensor]:
     sets, outputs, _ = data.targets.shape
     grid = (sets, replicas, max(outputs, columns))
-    unit = torch.arange(grid[0] * grid[1] * grid[2], device=data.design.device)
-    source, replica, output = unit // (replicas * grid[2]), unit // grid[2], unit % grid[2]
-    rows = [source * outputs + output % outputs, replica * columns + output % columns, unit * 0, source]
-    return grid, torch.stack(rows, 1)
+    source, replica, output = np.indices(grid, np.int64).reshape(3, -1)
+    weight = (source * replicas + replica) * columns + output % columns
+    rows = np.stack([source * outputs + output % outputs, weight, 0 * source, source], 1)
+    return grid, torch.from_numpy(rows).to(data.design.device)
 
 
 def _targets(
@@ -58,17 +59,24 @@ def make_task(
         members = group_members(options.groups, kept, p)
     grid, rows = _unit_rows(data, *weights.shape[1:3])
     table = weight_table(weights, design)
-    source = torch.arange(len(table), device=device) // (len(table) // design.sets)
     profile = design.normalise(table.runs(), len(table), options.fit_intercept)
 
     # Standardising a feature is the same as scaling its ridge, so folds can share one copy of X.
-    scale = profile.variance if options.standardize else design.gain[source].to(wide).square()
-    ridge = F.pad(F.pad(options.l2 * scale, (0, 1)), (0, 1), value=1.0)
-    kept, free = kept.to(device), profile.usable.clone()
-    free[:, kept] = False
-    fixed = kept.expand(len(table), -1).masked_fill(~profile.usable[:, kept], -1)
-    fixed = F.pad(fixed, (1, 0), value=p) if options.fit_intercept else fixed
-    bends = (profile.variance + (0 if options.fit_intercept else profile.mean.square())).to(design.dtype)
+    scale = (
+        profile.variance
+        if options.standardize
+        else design.gain.to(wide).square().repeat_interleave(len(table) // design.sets, 0)
+    )
+    ridge, free = scale.new_zeros((len(table), p + 2)), profile.usable
+    ridge[:, :p], ridge[:, -1] = options.l2 * scale, 1.0
+    fixed = rows.new_full((len(table), int(options.fit_intercept)), p)
+    if len(kept):
+        kept = kept.to(device)
+        fixed = torch.cat([fixed, kept.expand(len(table), -1).masked_fill(~free[:, kept], -1)], 1)
+        free = free.index_fill(1, kept, False)
+    bends = (profile.variance if options.fit_intercept else profile.variance + profile.mean.square()).to(
+        design.dtype
+    )
     damping = (ridge[:, :p] + 1e-30).to(design.dtype).masked_fill_(~free, torch.inf)
     if members is not None:
         members = members.to(device)

@@ -116,13 +116,14 @@ def release(task: Task, state: State) -> State:
 
 def refit_and_report(task: Task, state: State) -> tuple[State, Tensor]:
     """The optimum on each problem's own support, and whether Newton converged."""
+    runs = task.chunks(state)
 
     def compute(run: slice) -> tuple[Tensor, ...]:
-        part = state.take(run)
+        part = state if len(runs) == 1 else state.take(run)
         columns, valid = task.columns(part.units, part.atoms), torch.ones_like(part.value, dtype=torch.bool)
         return solve(task, part.units, columns[:, None], part.w[:, None], valid[:, None])
 
-    w, value, solved = (part[:, 0] for part in by_runs(compute, task.chunks(state)))
+    w, value, solved = (part[:, 0] for part in by_runs(compute, runs))
     return release(task, state._replace(w=w, value=value)), solved
 
 

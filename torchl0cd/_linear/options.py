@@ -84,7 +84,9 @@ def _on_host(value: Any) -> Any:
 
 def kept_features(keep: Any, features: int) -> Tensor:
     """Sorted, distinct indices on the CPU."""
-    index = as_tensor("keep", [] if keep is None else _on_host(keep)).reshape(-1)
+    if keep is None:
+        return torch.empty(0, dtype=torch.long, device="cpu")
+    index = as_tensor("keep", _on_host(keep)).reshape(-1)
     if len(index) and (index.is_floating_point() or index.dtype == torch.bool):
         raise TypeError(f"keep must list feature indices, got {index.dtype}; for a mask pass mask.nonzero()")
     index = index.long()

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._data.checks import as_tensor
 from .._data.intake import is_sparse
 from .._data.sparse import columns_of
+from .._losses import Loss
 from .layout import unit_means
 from .state import State
 from .task import SOURCE, Task
@@ -100,8 +101,10 @@ def pack(task: Task, state: State, converged: Tensor, batched: bool) -> Packed:
     bias = bias - (values.to(w.dtype) * design.center[where]).sum(2)  # from the weights as rounded
     if task.loss.coupled:  # softmax ignores a common bias, so this picks one
         bias = bias - bias.mean(1, keepdim=True)
-    least = unit_means(task.loss.minimum, task.targets, task.weights, task.rows, design)
-    objective = task.total(state) + least[state.units].sum(1)
+    objective = task.total(state)
+    if type(task.loss).minimum is not Loss.minimum:
+        least = unit_means(task.loss.minimum, task.targets, task.weights, task.rows, design)
+        objective = objective + least[state.units].sum(1)
 
     sets, replicas, outputs = task.grid
     lead = (-1, *[sets] * batched, *[replicas] * (replicas > 1))

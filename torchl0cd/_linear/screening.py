@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from .._losses import Loss
 from . import compiled
-from .state import State
+from .state import State, by_runs
 from .task import SOURCE, TARGET, WEIGHT, Task
 
 
@@ -75,5 +75,12 @@ def candidates(task: Task, state: State, terms: Derivatives, width: int, banned:
 
 def leaders(task: Task, state: State, width: int) -> Tensor:
     """`candidates`, for a caller that needs nothing else from the pass."""
-    terms = derivatives(task, task.loss.for_moves, state, task.columns(state.units, state.atoms))
-    return candidates(task, state, terms, width, None)
+
+    def compute(run: slice) -> list[Tensor]:
+        part = state.take(run)
+        if task.compiled and task.plain(part) and (found := compiled.leaders(task, part, width)) is not None:
+            return [found]
+        terms = derivatives(task, task.loss.for_moves, part, task.columns(part.units, part.atoms))
+        return [candidates(task, part, terms, width, None)]
+
+    return by_runs(compute, task.chunks(state, width))[0]

@@ -40,7 +40,7 @@ def apply(task: Task, state: State) -> bool:
 def _ranked(task: Task, empty: State, target: Tensor, surplus: int) -> State:
     """The features that do best alone, pruned by least squares. This finds those that help only together."""
     most = int(target.max()) + surplus
-    atoms = torch.cat([screening.leaders(task, empty.take(run), most) for run in task.chunks(empty, most)])
+    atoms = screening.leaders(task, empty, most)
     atoms = atoms.masked_fill(torch.arange(atoms.shape[1], device=atoms.device) >= target + surplus, -1)
     state = empty._replace(atoms=atoms[:, None], w=F.pad(empty.w, (0, atoms.shape[1])))
     state = shrink(replace(task, loss=Squared()), state, target)
