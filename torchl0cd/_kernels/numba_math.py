@@ -146,6 +146,21 @@ def add_dots(block: Array, index: Array, r: Array, start: int, out: Array) -> No
 
 
 @leaf
+def _add_four(
+    out: Array, a: int, b: int, head: int, last: int, p: float, q: float, s: float, t: float
+) -> None:
+    """Add to `out[a, b : b + 4]`, within `head` rows and the `last` column."""
+    if a < head:
+        out[ix(a), ix(b)] += p
+        if b + 1 <= last:
+            out[ix(a), ix(b + 1)] += q
+        if b + 2 <= last:
+            out[ix(a), ix(b + 2)] += s
+        if b + 3 <= last:
+            out[ix(a), ix(b + 3)] += t
+
+
+@leaf
 def add_gram(block: Array, index: Array, head: int, h: Array, start: int, out: Array) -> None:
     """out[a, b] += sum of h * x_a * x_b for a < head and b >= a, in tiles that stay in registers."""
     last, lo = len(index) - 1, ix(start)
@@ -166,10 +181,10 @@ def add_gram(block: Array, index: Array, head: int, h: Array, start: int, out: A
                 q0, q1, q2, q3 = q0 + q * x0, q1 + q * x1, q2 + q * x2, q3 + q * x3
                 s0, s1, s2, s3 = s0 + s * x0, s1 + s * x1, s2 + s * x2, s3 + s * x3
                 t0, t1, t2, t3 = t0 + t * x0, t1 + t * x1, t2 + t * x2, t3 + t * x3
-            tile = (p0, p1, p2, p3, q0, q1, q2, q3, s0, s1, s2, s3, t0, t1, t2, t3)
-            for row in range(min(4, head - a)):
-                for column in range(min(4, last + 1 - b)):
-                    out[a + row, b + column] += tile[4 * row + column]
+            _add_four(out, a, b, head, last, p0, p1, p2, p3)
+            _add_four(out, a + 1, b, head, last, q0, q1, q2, q3)
+            _add_four(out, a + 2, b, head, last, s0, s1, s2, s3)
+            _add_four(out, a + 3, b, head, last, t0, t1, t2, t3)
 
 
 @helper
@@ -189,16 +204,21 @@ def cholesky(lower: Array, size: int, jitter: float) -> None:
 
     Pivots are floored, so a singular matrix still gives a step.
     """
-    for a in range(size):
-        for b in range(a + 1):
-            total = 0.0
-            for c in range(ix(b)):
-                total += lower[ix(a), c] * lower[ix(b), c]
-            if b < a:
-                lower[a, b] = (lower[a, b] - total) * lower[b, b]
-            else:
-                floor = jitter * lower[a, a] + 1e-30
-                lower[a, a] = 1 / math.sqrt(max(lower[a, a] - total, 0.0) + floor)
+    last = size - 1
+    for b in range(size):
+        j, total = ix(b), 0.0
+        for c in range(j):
+            total += lower[j, c] * lower[j, c]
+        scale = lower[j, j] = 1 / math.sqrt(max(lower[j, j] - total, 0.0) + jitter * lower[j, j] + 1e-30)
+        for a in range(b + 1, size, 4):  # four rows, so that no sum waits for the one before
+            a0, a1, a2, a3 = ix(a), ix(min(a + 1, last)), ix(min(a + 2, last)), ix(min(a + 3, last))
+            t0, t1, t2, t3 = lower[a0, j], lower[a1, j], lower[a2, j], lower[a3, j]
+            for c in range(j):
+                x = lower[j, c]
+                t0, t1 = t0 - x * lower[a0, c], t1 - x * lower[a1, c]
+                t2, t3 = t2 - x * lower[a2, c], t3 - x * lower[a3, c]
+            lower[a0, j], lower[a1, j] = t0 * scale, t1 * scale
+            lower[a2, j], lower[a3, j] = t2 * scale, t3 * scale
 
 
 @leaf

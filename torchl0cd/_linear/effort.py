@@ -27,7 +27,7 @@ class Level(NamedTuple):
 
 
 LEVELS = {
-    1: Level(Breadth(24, 2, 16, 0.5), 12, 4, 2, 2),
+    1: Level(Breadth(24, 2, 16, 0.5), 32, 4, 2, 2),
     2: Level(Breadth(48, 3, 24, 1.0), 40, 12, 2, 8),
     3: Level(Breadth(96, 6, 48, 2.0), 100, 16, 8, 40),
 }

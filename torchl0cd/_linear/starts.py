@@ -24,8 +24,8 @@ SURPLUSES = (8, 0)
 BEAMS = (0, 0, 8, 8, 8, 8, 4, 4, 4, 4, 4, 0)
 #: Supports that fit by chance, which a beam is there to find, need few rows and many features.
 FEW_ROWS, FEATURES_PER_MEMBER = 4096, 200
-#: With more rows there is one ranked start, and only where the fit leaves this share of the loss. Least
-#: squares is a poor guide to a closer fit.
+#: With more rows there are only the ranked starts, and only where the fit leaves this share of the loss.
+#: Least squares is a poor guide to a closer fit.
 WEAK = 1 / 3
 #: Starts often meet in one support. Each must beat the greedy one by this much more than the one before
 #: it, so that rounding does not decide.
@@ -35,6 +35,10 @@ HANDICAP = 5e-6
 def apply(task: Task, state: State) -> bool:
     """Under a quadratic loss every exchange is priced exactly, and the greedy start does well enough."""
     return task.plain(state) and not (task.priced or task.loss.quadratic or task.options.nonnegative)
+
+
+def _few_rows(task: Task) -> bool:
+    return task.design.total_rows <= FEW_ROWS
 
 
 def _ranked(task: Task, empty: State, target: Tensor, surplus: int) -> State:
@@ -82,19 +86,16 @@ def _widths(task: Task, sizes: list[int]) -> list[int]:
 def challenge(task: Task, state: State, target: Tensor, settle: Step) -> State:
     """For each problem, the best of `state` and of the other starts once they have settled."""
     nothing = state._replace(atoms=state.atoms[..., :0], w=torch.zeros_like(state.w[..., : task.lead]))
-    empty, everyone = refit(task, nothing), torch.arange(state.problems, device=target.device)
+    empty, few = refit(task, nothing), _few_rows(task)
+    widths = _widths(task, target[:, 0].tolist()) if few else []
     rivals: list[tuple[int, Tensor, State]] = []
-    if task.design.total_rows <= FEW_ROWS:
-        widths = _widths(task, target[:, 0].tolist())
-        for width in sorted(set(widths) - {0, 1}):
-            which = torch.tensor([at for at, own in enumerate(widths) if own == width]).to(target.device)
-            rivals.append((1, which, _beam(task, empty.take(which), target[which], width)))
-        for place, surplus in enumerate(SURPLUSES, 2):
-            rivals.append((place, everyone, _ranked(task, empty, target, surplus)))
-    elif len(which := everyone[state.value > WEAK * empty.value]):
-        rivals.append((2, which, _ranked(task, empty.take(which), target[which], SURPLUSES[0])))
-    else:
+    for width in sorted(set(widths) - {0, 1}):
+        which = torch.tensor([at for at, own in enumerate(widths) if own == width]).to(target.device)
+        rivals.append((1, which, _beam(task, empty.take(which), target[which], width)))
+    if not len(which := ((state.value > WEAK * empty.value) | few).nonzero()[:, 0]):
         return state
+    for place, surplus in enumerate(SURPLUSES, 2):
+        rivals.append((place, which, _ranked(task, empty.take(which), target[which], surplus)))
 
     batch = concatenate(task.aligned(*(rival for *_, rival in rivals)))
     batch = settle(task, batch, torch.cat([target[which] for _, which, _ in rivals]))
@@ -109,7 +110,7 @@ def challenge(task: Task, state: State, target: Tensor, settle: Step) -> State:
 
 def fuses(task: Task, state: State) -> bool:
     """Whether `fused` applies."""
-    return apply(task, state) and compiled.walks(task, state) and task.design.total_rows <= FEW_ROWS
+    return apply(task, state) and compiled.walks(task, state) and _few_rows(task)
 
 
 def fused(task: Task, state: State, target: Tensor, breadth: Breadth, exchanges: int, detour: int) -> State:

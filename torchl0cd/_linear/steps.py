@@ -224,7 +224,7 @@ def stride(task: Task, size: Tensor) -> Tensor:
 
     Passes are costly, and one atom matters less in a large support, above all if the model is exact.
     """
-    return (1 + size // small_size(task)).clamp(max=16)
+    return 1 + (size // (4 if task.exact else 16)).clamp(max=15) * (size >= small_size(task))
 
 
 def bite(size: Tensor) -> Tensor:
