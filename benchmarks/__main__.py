@@ -6,7 +6,7 @@ import argparse
 import re
 from pathlib import Path
 
-from . import heads, scale, single, solvers
+from . import heads, resampled, scale, single, solvers
 from .harness import Setting, machine
 
 SUITES = {
@@ -14,6 +14,7 @@ SUITES = {
     "accuracy": heads.accuracy,
     "batches": single.batches,
     "single": single.single,
+    "resampled": resampled.resampled,
     "path": single.path,
     "optimum": single.optimum,
     "starts": solvers.starts,

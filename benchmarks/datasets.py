@@ -61,6 +61,13 @@ def binary(folder: Path, name: str) -> Pair:
     return np.ascontiguousarray(X, np.float32), (y == y.max())[:, None]
 
 
+def resampled(folder: Path, name: str, seed: int) -> Pair:
+    """About 80% of the rows and 70% of the columns of `binary`."""
+    (X, y), rng = binary(folder, name), np.random.default_rng(seed)
+    rows, columns = rng.random(len(X)) < 0.8, rng.random(X.shape[1]) < 0.7
+    return np.ascontiguousarray(X[rows][:, columns]), y[rows]
+
+
 def least_squares(p: int) -> Pair:
     """1,000 rows, correlation 0.3^|i - j|, 50 evenly spaced unit weights, signal-to-noise ratio 5."""
     rng = np.random.default_rng(0)

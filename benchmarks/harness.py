@@ -17,6 +17,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+#: Seconds after which a call is not repeated.
+ENOUGH = 2.0
 
 
 class Setting(NamedTuple):
@@ -25,7 +27,7 @@ class Setting(NamedTuple):
     plots: Path | None
 
 
-def timed(call: Callable[[], Any], device: str = "cpu", enough: float = 2.0) -> tuple[Any, float]:
+def timed(call: Callable[[], Any], device: str = "cpu", enough: float = ENOUGH) -> tuple[Any, float]:
     """The result, and the median time of up to 9 calls, stopping once they have taken `enough` seconds."""
     times: list[float] = []
     while len(times) < 9 and sum(times) <= enough:
@@ -39,10 +41,10 @@ def timed(call: Callable[[], Any], device: str = "cpu", enough: float = 2.0) -> 
     return result, statistics.median(times)
 
 
-def warm(call: Callable[[], Any], device: str) -> tuple[Any, float]:
+def warm(call: Callable[[], Any], device: str, enough: float = ENOUGH) -> tuple[Any, float]:
     """`timed`, after one call that compiles or loads the kernels."""
     call()
-    return timed(call, device)
+    return timed(call, device, enough)
 
 
 def _quietly(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:

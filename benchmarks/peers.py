@@ -3,39 +3,42 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .datasets import Pair, standardised
-from .harness import timed
+from .harness import ENOUGH, timed
 
 L2 = 1e-4
 Load = Callable[[], Pair]
 
 
 def _each_output(
-    load: Load, outputs: slice, pick: Callable[..., np.ndarray], order: str
+    load: Load, outputs: slice, pick: Callable[..., np.ndarray], order: str, enough: float
 ) -> tuple[np.ndarray, float]:
     """The supports (outputs, p) that `pick` finds, and the time for all."""
     X, Y = load()
     usable = np.ptp(X, axis=0) > 0
     Z, labels = np.asarray(standardised(X[:, usable]), order=order), Y.T[outputs].astype(float)
-    found, time = timed(lambda: [pick(Z, y) for y in labels])
+    found, time = timed(lambda: [pick(Z, y) for y in labels], enough=enough)
     supports = np.zeros((len(labels), X.shape[1]), bool)
     supports[:, usable] = found
     return supports, time
 
 
-def abess(load: Load, k: int, outputs: slice = slice(None)) -> tuple[np.ndarray, float]:
+def abess(
+    load: Load, k: int, outputs: slice = slice(None), enough: float = ENOUGH
+) -> tuple[np.ndarray, float]:
     from abess import LogisticRegression
 
     def pick(Z: np.ndarray, y: np.ndarray) -> np.ndarray:
         return LogisticRegression(support_size=[k], alpha=[len(y) * L2 / 2]).fit(Z, y).coef_ != 0
 
-    return _each_output(load, outputs, pick, "C")
+    return _each_output(load, outputs, pick, "C", enough)
 
 
 def _l0learn_path(Z: np.ndarray, y: np.ndarray, k: int, **options: Any) -> np.ndarray:
@@ -50,12 +53,21 @@ def _l0learn_path(Z: np.ndarray, y: np.ndarray, k: int, **options: Any) -> np.nd
     return fit(Z, y, max_support_size=k, **ridge, **options).coeffs[0].toarray().T != 0
 
 
-def l0learn(load: Load, k: int, swaps: bool) -> tuple[np.ndarray, float]:
+def l0learn(load: Load, k: int, swaps: bool, enough: float = ENOUGH) -> tuple[np.ndarray, float]:
     def pick(Z: np.ndarray, y: np.ndarray) -> np.ndarray:
         path = _l0learn_path(Z, 2 * y - 1, k, loss="Logistic", algorithm="CDPSI" if swaps else "CD")
         return path[path.sum(1) <= k][-1]
 
-    return _each_output(load, slice(None), pick, "F")
+    return _each_output(load, slice(None), pick, "F", enough)
+
+
+def all_three(load: Load, ks: Sequence[int], enough: float) -> list[list[tuple[np.ndarray, float]]]:
+    """For each k: abess, L0Learn CD and L0Learn with swaps."""
+    load = functools.cache(load)
+    return [
+        [abess(load, k, enough=enough), *(l0learn(load, k, swaps, enough) for swaps in (False, True))]
+        for k in ks
+    ]
 
 
 def l0learn_path(load: Load, k: int) -> tuple[np.ndarray, float]:

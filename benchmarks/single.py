@@ -12,7 +12,7 @@ import torch
 from torchl0cd import fit_linear, fit_path
 
 from . import datasets, peers
-from .harness import CORES, Setting, in_child, in_children, seconds, table, warm
+from .harness import CORES, ENOUGH, Setting, in_child, in_children, seconds, table, warm
 from .scoring import logistic_objective
 
 SINGLE = {
@@ -27,9 +27,11 @@ SINGLE = {
 }
 
 
-def _ours(data: datasets.Pair, k: int, effort: int, device: str) -> tuple[np.ndarray, float]:
+def our_fit(
+    data: datasets.Pair, k: int, effort: int, device: str, enough: float = ENOUGH
+) -> tuple[np.ndarray, float]:
     X, Y = (torch.from_numpy(part).to(device) for part in data)
-    fit, time = warm(lambda: fit_linear(X, Y, loss="logistic", k=k, effort=effort), device)
+    fit, time = warm(lambda: fit_linear(X, Y, loss="logistic", k=k, effort=effort), device, enough)
     return fit.support.cpu().numpy(), time
 
 
@@ -56,7 +58,7 @@ def batches(setting: Setting) -> str:
         shares = [slice(i * classes // CORES, (i + 1) * classes // CORES) for i in range(CORES)]
         parts = in_children(peers.abess, [(load, 10, share) for share in shares if share.start < share.stop])
         abess = parts and (np.concatenate([part[0] for part in parts]), max(part[1] for part in parts))
-        ours = _ours(data, 10, 1, setting.device)
+        ours = our_fit(data, 10, 1, setting.device)
         rows.append(
             [f"{name}, {classes} classes", _cell(data, ours), _cell(data, abess), _speed_up(ours, abess)]
         )
@@ -79,7 +81,7 @@ def single(setting: Setting) -> str:
     )
     for name, k, load in jobs:
         data = load()
-        ours = [_ours(data, k, effort, setting.device) for effort in (1, 2)]
+        ours = [our_fit(data, k, effort, setting.device) for effort in (1, 2)]
         others = [
             in_child(peers.abess, load, k),
             *(in_child(peers.l0learn, load, k, swaps) for swaps in (False, True)),

@@ -51,6 +51,20 @@ def test_losses_against_autograd_and_their_compiled_form(name, dtype):
 
 @pytest.mark.host
 @DTYPES
+def test_the_curvature_that_ranks_logistic_moves_promises_gains_in_proportion_to_the_loss(dtype):
+    logistic = make_loss("logistic", 1.0)
+    z, y = torch.linspace(-40, 40, 161, dtype=dtype), (torch.arange(161) % 2).to(dtype)
+    value = torch.logaddexp(torch.zeros(1), z.double() * (1 - 2 * y))
+    arrays = [part.numpy().copy() for part in (z, y, torch.ones_like(y), z, z)]
+    compiled_terms(logistic.for_moves.code, 0.0, *arrays)
+    for r, h in (logistic.for_moves.derivatives(z, y), map(torch.from_numpy, arrays[3:])):
+        np.testing.assert_allclose(r, logistic.derivatives(z, y)[0], rtol=1e-5)
+        np.testing.assert_allclose(r.double() ** 2 / h, value / np.log(2), rtol=2e-5)
+        assert float(h[80]) == pytest.approx(0.25)
+
+
+@pytest.mark.host
+@DTYPES
 @pytest.mark.parametrize(
     ("sets", "n", "p", "units"), [(1, 1, 1, 1), (1, 1027, 37, 70), (3, 130, 9, 6), (1, 35, 4099, 2)]
 )

@@ -59,6 +59,10 @@ def equal():
         torch.testing.assert_close(head.weight, alone.weight, atol=1e-3, rtol=1e-3)
         same_everywhere(head.weight)
 
+    X, y = make_data("logistic", n=200, p=600)  # wide enough for a beam
+    fit = l0.fit_linear(*shard(X, y)[:2], loss="logistic", k=7, process_group=WORLD)
+    assert_same_fit(fit, l0.fit_linear(X, y, loss="logistic", k=7), 1e-5)
+
     # Only the larger shard is too large to convert at once.
     options = {"loss": "logistic", "k": 2, "effort": 0, "workspace_mb": 0.2}
     X, y = make_data("logistic", n=150, p=400, outputs=8, dtype=torch.float16)

@@ -15,7 +15,6 @@ from .numba_math import (
     cholesky,
     cholesky_solve,
     loss_terms,
-    without_padding,
 )
 
 

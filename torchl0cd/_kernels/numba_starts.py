@@ -9,11 +9,11 @@ from .cpu import helper, inlined, kernel, leaf
 from .numba_newton import refit_padded, workspace
 from .numba_walk import Data, Move, screen, steps
 
-#: The starts, longest first so that threads finish together. All further ones are ranked too.
-BEAM, GREEDY, RANKED = range(3)
+#: The starts, in order. All further ones are ranked too.
+GREEDY, BEAM, RANKED = range(3)
 #: The kinds of move, and those that each start takes once it has its first support.
 ADD, DROP, PRUNE, SWAP = range(4)
-_LEGS = np.array([[SWAP, -1, -1, -1, -1], [ADD, SWAP, ADD, DROP, SWAP], [PRUNE, SWAP, -1, -1, -1]])
+_LEGS = np.array([[ADD, SWAP, ADD, DROP, SWAP], [SWAP, -1, -1, -1, -1], [PRUNE, SWAP, -1, -1, -1]])
 
 
 @helper
@@ -110,11 +110,12 @@ def _beam(d: Data, u: int, add: Move, size: int, width: int, atoms: Array, w: Ar
 @kernel
 def starts(
     d: Data, moves: tuple[Move, ...], exchanges: int, excess: Array, sizes: Array, widths: Array,
-    atoms: Array, ws: Array, values: Array, lo: int, hi: int,
+    weak: float, atoms: Array, ws: Array, values: Array, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """Run the jobs `lo` to `hi`, one for each start of each unit. `excess` is how far each overshoots.
 
-    `atoms`, `ws` and `values` are (starts, units, ...), and hold the present state for every start.
+    `atoms`, `ws` and `values` are (starts, units, ...), and hold the present state for every start. A
+    start that is left out gets the value inf. With `weak`, the greedy jobs must have ended before the others.
     """
     lead, margin, add = d.fixed.shape[1], d.limits[3], moves[ADD]
     for job in range(lo, hi):
@@ -128,6 +129,8 @@ def starts(
         if start == GREEDY:
             _pack(atoms[start, u], ws[start, u], own, w)
         value[0] = _refit(d, u, add, own, w)
+        if weak and start != GREEDY and not values[GREEDY, u] > weak * value[0]:
+            continue
         fixed = w[:lead].copy()
         if start == BEAM:
             value[0] = _beam(d, u, add, size, widths[u], own, w, value[0])

@@ -1,17 +1,17 @@
-"""Runs `steps.move` through the Numba kernels, where they apply."""
+"""Runs `steps.move` through the Numba kernels, a stage at a time."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from .._kernels import numba_move, numba_starts, numba_walk
+from .._kernels import numba_move
 from .._kernels.cpu import arrays, spread
-from .._kernels.numba_walk import Data, Move
+from .._kernels.numba_walk import Move
 from .._losses import Loss
 from .state import Offers, State
 from .task import SOURCE, Task
@@ -46,7 +46,7 @@ def derivatives(task: Task, loss: Loss, state: State, columns: Tensor) -> Tensor
     return None if found is None else torch.from_numpy(found[0])
 
 
-def _move(task: Task, plan: Plan) -> Move:
+def kernel_move(task: Task, plan: Plan) -> Move:
     loss, ranking = plan.loss, plan.loss.for_moves
     assert loss.code is not None
     assert ranking.code is not None
@@ -56,73 +56,25 @@ def _move(task: Task, plan: Plan) -> Move:
     )  # fmt: skip
 
 
-def _flags(task: Task) -> tuple[bool, bool]:
+def flags(task: Task) -> tuple[bool, bool]:
     return task.options.fit_intercept, task.options.nonnegative
 
 
-def _data(task: Task, state: State) -> Data:
-    assert task.design.small is not None
-    units = state.units.numpy()[:, 0]
-    fields: tuple[Any, ...] = (
-        *task.design.small, *arrays(task.fixed, task.bends, task.damping, task.ridge), *task.tables(units),
-        task.rows.numpy()[units, SOURCE], task.floor.numpy()[units],
-        (task.tol, task.noise, task.jitter, task.margin), *_flags(task),
-    )  # fmt: skip
-    return Data(*fields)
-
-
-def _outputs(state: State, keep: int) -> tuple[Array, Array, Array]:
+def outputs(state: State, keep: int) -> tuple[Array, Array, Array]:
     """A state as the arrays that `numba_move.exchange` reads and writes."""
     values = np.full((state.problems, keep), np.inf)
     values[:, 0] = state.value.numpy()
     return state.atoms.numpy().repeat(keep, 1), state.w.numpy().repeat(keep, 1), values
 
 
-def _banned(state: State, banned: Tensor | None) -> Array:
+def banned_atoms(state: State, banned: Tensor | None) -> Array:
     return np.empty((state.problems, 0), np.int64) if banned is None else arrays(banned)[0]
 
 
-def _work(task: Task, state: State, plan: Plan) -> int:
+def work(task: Task, state: State, plan: Plan) -> int:
     """The multiply-adds in one problem's model and trials."""
     size = state.w.shape[2]
     return (size + plan.width) * (task.design.rows + 100) * size * (1 + plan.quota[-1])
-
-
-def walks(task: Task, state: State) -> bool:
-    """Whether `walk` and `starts` apply."""
-    return task.compiled and task.plain(state) and task.design.small is not None
-
-
-def walk(
-    task: Task, state: State, plan: Plan, times: Tensor | int, banned: Tensor | None, keep: int
-) -> Offers:
-    """Up to `times` moves in a row, without the `banned` (P, .) atoms."""
-    design, counts, out = task.design, np.empty(state.problems, np.int64), _outputs(state, keep)
-    counts[:] = times.numpy().clip(0) if isinstance(times, Tensor) else times
-    args = (_data(task, state), _move(task, plan), counts, _banned(state, banned), *out)
-    task.bar.update()
-    work = int(counts.sum()) * (
-        _work(task, state, plan) + bool(plan.width) * 3 * design.rows * design.features
-    )
-    spread(lambda lo, hi: numba_walk.walk(*args, lo, hi), state.problems, work, pieces=8)
-    return Offers(*map(torch.from_numpy, out))
-
-
-def starts(
-    task: Task, state: State, plans: list[Plan], exchanges: int, excess: list[int], sizes: list[int],
-    widths: list[int],
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The atoms, weights and values from each start of `numba_starts`."""
-    atoms, w, value = (part[None].repeat(len(excess), 0) for part in _outputs(state, 1))
-    moves, out = tuple(_move(task, plan) for plan in plans), (atoms[:, :, 0], w[:, :, 0], value[:, :, 0])
-    args = (_data(task, state), moves, exchanges, *map(np.array, (excess, sizes, widths)), *out)
-
-    def run(lo: int, hi: int) -> None:
-        numba_starts.starts(*args, lo, hi)
-        task.bar.update(hi - lo)
-
-    spread(run, value.size, 20 * value.size * _work(task, state, plans[0]), pieces=64)
-    return atoms, w, value[:, :, 0]
 
 
 def _screened(
@@ -139,8 +91,8 @@ def _screened(
         task.bar.update()
         r, h = torch.from_numpy(terms[2]), None if task.loss.quadratic else torch.from_numpy(terms[3])
         sums, bends, damping = arrays(design.screen(source, r, h), task.bends, task.damping)
-        used = np.concatenate([atoms, _banned(state, banned)], 1)
-        args = (sums, totals, bends, damping, rows, used, candidates, *_flags(task), task.jitter)
+        used = np.concatenate([atoms, banned_atoms(state, banned)], 1)
+        args = (sums, totals, bends, damping, rows, used, candidates, *flags(task), task.jitter)
         spread(lambda lo, hi: numba_move.rank(*args, lo, hi), len(units), 30 * sums[0].size)
     return source, terms, support, candidates
 
@@ -161,11 +113,11 @@ def move(task: Task, state: State, plan: Plan, banned: Tensor | None, keep: int)
     columns = np.concatenate([support, candidates, np.full((len(units), 1), -1)], 1)
     if (whole := task.design.cached(source, torch.from_numpy(columns))) is None:
         return None
-    own, out = _move(task, plan), _outputs(state, keep)
+    own, out = kernel_move(task, plan), outputs(state, keep)
     args = (
         *arrays(*whole), columns, terms, *tables, task.ridge.numpy(), task.floor.numpy()[units], own.quota,
-        *out, own.loss, (task.tol, task.noise, task.jitter, task.margin), own.rules, *_flags(task), np.inf,
+        *out, own.loss, (task.tol, task.noise, task.jitter, task.margin), own.rules, *flags(task), np.inf,
     )  # fmt: skip
-    work = len(units) * _work(task, state, plan)
-    spread(lambda lo, hi: numba_move.exchange(*args, lo, hi), len(units), work, pieces=8)
+    total = len(units) * work(task, state, plan)
+    spread(lambda lo, hi: numba_move.exchange(*args, lo, hi), len(units), total, pieces=8)
     return Offers(*map(torch.from_numpy, out))

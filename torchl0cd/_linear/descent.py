@@ -68,7 +68,7 @@ def grow(task: Task, state: State, target: Tensor, banned: Tensor | None = None)
     task = replace(task, lam=0.0) if task.lam else task
     state, size = task.resized(state, max(state.slots, int(target.max()))), state.sizes()
     if steps.walks(task, state) and (size < target).any():
-        singly = target.clamp(max=steps.small_size(task)) - size
+        singly = target.clamp(max=steps.single_steps(task)) - size
         state = steps.walk(task, state, GROWTH, steps.ADD, singly[:, 0], banned)
         size = state.sizes()
     short = (size < target).any(1)

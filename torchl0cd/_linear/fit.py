@@ -53,7 +53,8 @@ def fit_linear(
         l2: the ridge.
         budget: "per_output" (k features for each output or class), "shared" (the same k for all) or
             "total" (k weights over all outputs).
-        effort: 0 is greedy, 1 adds exchanges, 2 and 3 add restarts. More effort never ends worse.
+        effort: 0 is greedy, 1 adds exchanges and other starts, 2 and 3 add random restarts. More effort
+            never ends worse.
         sample_weight: (n,), or (n, T) to weight each output differently. With a 1-D y each column is a
             problem of its own, which runs folds or bootstrap draws as one batch.
         groups: a label for each feature. A group enters whole, and k counts groups.
@@ -66,7 +67,7 @@ def fit_linear(
         class_weight: "balanced", a mapping from label to weight, or one weight per class.
         n_classes: for "multinomial", if y may lack the last classes.
         huber_delta: the error at which "huber" turns linear.
-        init: a previous fit, or weights shaped like the result's. The search starts from their support.
+        init: a previous fit, or weights shaped like the result's. Their support replaces the greedy start.
         max_passes: the most passes in one descent of a `lam` fit.
         backend: "auto", "numba", "triton" or "torch". One that is named and cannot run is an error.
         workspace_mb: problems are solved in chunks of about this size. The default is 128, or 1024 on CUDA.

@@ -17,10 +17,8 @@ from .task import SOURCE, Task
 
 def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The torch version of `numba_newton`, for any loss and any design. One sync per pass over the rows."""
-    objective, bound = (
-        restrict(task, units, columns),
-        torch.from_numpy(task.lower_bounds(w.shape[-1])).to(w.dtype).to(w.device),
-    )
+    objective = restrict(task, units, columns)
+    bound = torch.from_numpy(task.lower_bounds(w.shape[-1])).to(w.dtype).to(w.device)
     floor, noise = task.floor[units[:, :1, None]], task.noise
     w = torch.maximum(w, bound).masked_fill(columns < 0, 0.0)
     value = objective.at(w)

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._losses import Squared
-from . import compiled, screening, steps
-from .descent import GROWTH, PRUNING, shrink
+from . import screening, small, steps
+from .descent import GROWTH, PRUNING, on, shrink
 from .joint import Step
 from .newton import refit
 from .state import State, by_runs, concatenate
@@ -22,10 +22,12 @@ from .task import Task
 SURPLUSES = (8, 0)
 #: The beam's width for each size of support. The last entry holds for all larger sizes.
 BEAMS = (0, 0, 8, 8, 8, 8, 4, 4, 4, 4, 4, 0)
-#: Supports that fit by chance, which a beam is there to find, need few rows and many features.
-FEW_ROWS, FEATURES_PER_MEMBER = 4096, 200
-#: With more rows there are only the ranked starts, and only where the fit leaves this share of the loss.
-#: Least squares is a poor guide to a closer fit.
+#: The beam has at most one member for this many features.
+FEATURES_PER_MEMBER = 200
+#: Rows are few, and supports often fit by chance, up to the number of features, kept within these limits.
+FEW_ROWS = 1024, 4096
+#: With more rows the other starts seldom beat a close fit, so they run only where it leaves this share of
+#: the loss.
 WEAK = 1 / 3
 #: Starts often meet in one support. Each must beat the greedy one by this much more than the one before
 #: it, so that rounding does not decide.
@@ -37,8 +39,10 @@ def apply(task: Task, state: State) -> bool:
     return task.plain(state) and not (task.priced or task.loss.quadratic or task.options.nonnegative)
 
 
-def _few_rows(task: Task) -> bool:
-    return task.design.total_rows <= FEW_ROWS
+def _weak(task: Task) -> float:
+    """The share of the empty support's value above which the other starts run. With 0 they always do."""
+    few = task.design.total_rows <= min(max(task.design.features, FEW_ROWS[0]), FEW_ROWS[1])
+    return 0.0 if few else WEAK
 
 
 def _ranked(task: Task, empty: State, target: Tensor, surplus: int) -> State:
@@ -83,19 +87,17 @@ def _widths(task: Task, sizes: list[int]) -> list[int]:
     return [min(most, BEAMS[min(size, len(BEAMS) - 1)]) for size in sizes]
 
 
-def challenge(task: Task, state: State, target: Tensor, settle: Step) -> State:
-    """For each problem, the best of `state` and of the other starts once they have settled."""
-    nothing = state._replace(atoms=state.atoms[..., :0], w=torch.zeros_like(state.w[..., : task.lead]))
-    empty, few = refit(task, nothing), _few_rows(task)
-    widths = _widths(task, target[:, 0].tolist()) if few else []
-    rivals: list[tuple[int, Tensor, State]] = []
+def _best(task: Task, state: State, empty: State, target: Tensor, settle: Step) -> State:
+    widths, everyone = (
+        _widths(task, target[:, 0].tolist()),
+        torch.arange(state.problems, device=target.device),
+    )
+    rivals: list[tuple[int, Tensor, State]] = []  # the start's place, its problems and their supports
     for width in sorted(set(widths) - {0, 1}):
         which = torch.tensor([at for at, own in enumerate(widths) if own == width]).to(target.device)
         rivals.append((1, which, _beam(task, empty.take(which), target[which], width)))
-    if not len(which := ((state.value > WEAK * empty.value) | few).nonzero()[:, 0]):
-        return state
     for place, surplus in enumerate(SURPLUSES, 2):
-        rivals.append((place, which, _ranked(task, empty.take(which), target[which], surplus)))
+        rivals.append((place, everyone, _ranked(task, empty, target, surplus)))
 
     batch = concatenate(task.aligned(*(rival for *_, rival in rivals)))
     batch = settle(task, batch, torch.cat([target[which] for _, which, _ in rivals]))
@@ -108,9 +110,19 @@ def challenge(task: Task, state: State, target: Tensor, settle: Step) -> State:
     return state
 
 
+def challenge(task: Task, state: State, target: Tensor, settle: Step) -> State:
+    """For each problem, the best of `state` and of the other starts once they have settled."""
+    nothing = state._replace(atoms=state.atoms[..., :0], w=torch.zeros_like(state.w[..., : task.lead]))
+    empty = refit(task, nothing)
+    mask = state.value > _weak(task) * empty.value
+    return on(
+        task, state, target, mask, lambda task, part, goal: _best(task, part, empty.take(mask), goal, settle)
+    )
+
+
 def fuses(task: Task, state: State) -> bool:
     """Whether `fused` applies."""
-    return apply(task, state) and compiled.walks(task, state) and _few_rows(task)
+    return apply(task, state) and small.applies(task, state)
 
 
 def fused(task: Task, state: State, target: Tensor, breadth: Breadth, exchanges: int, detour: int) -> State:
@@ -123,13 +135,14 @@ def fused(task: Task, state: State, target: Tensor, breadth: Breadth, exchanges:
         steps.plan(replace(task, loss=Squared()), most, PRUNING, steps.DROP),
         steps.plan(task, most, breadth, steps.SWAP),
     ]
-    excess, places = [0, detour, *SURPLUSES], np.array([1, 0, *range(2, 2 + len(SURPLUSES))])
+    excess, runs = [detour, 0, *SURPLUSES], task.chunks(state, breadth.width)
 
     def compute(run: slice) -> list[Tensor]:
         sizes, part = target.numpy()[run, 0].tolist(), state if len(runs) == 1 else state.take(run)
-        found = compiled.starts(task, part, plans, exchanges, excess, sizes, _widths(task, sizes))
-        winner = (found[2] * (1 + HANDICAP * places[:, None])).argmin(0), np.arange(len(sizes))
+        limits = np.array(excess), np.array(sizes), np.array(_widths(task, sizes))
+        found = small.starts(task, part, plans, exchanges, *limits, _weak(task))
+        score = found[2] * (1 + HANDICAP * np.arange(len(excess))[:, None])
+        winner = score.argmin(0), np.arange(len(sizes))
         return [torch.from_numpy(part[winner]) for part in found]
 
-    runs = task.chunks(state, breadth.width)
     return State(state.units, *by_runs(compute, runs))

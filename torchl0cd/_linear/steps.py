@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._kernels.sweep import Sweep
 from .._runtime import spans
-from . import compiled
+from . import compiled, small
 from . import model as models
 from .model import Model, diagonal_blocks, invert, product
 from .newton import best_trial, best_trials, release
@@ -28,8 +28,8 @@ class Breadth(NamedTuple):
     def quota(self, task: Task, slots: int) -> tuple[int, ...]:
         """The number of trials for each count of filled slots.
 
-        It depends on neither the rows nor the batch, so a problem takes the same steps alone, in a batch,
-        over shards, and with repeated rows in place of weights.
+        It depends on neither the rows nor the batch, so a move is the same alone, in a batch, over shards,
+        and with repeated rows in place of weights.
         """
         if task.exact:
             return (1,) * (slots + 1)
@@ -98,8 +98,8 @@ def plan(task: Task, slots: int, breadth: Breadth, allowed: Allowed) -> compiled
 def _compiled(
     task: Task, state: State, how: compiled.Plan, banned: Tensor | None, keep: int
 ) -> Offers | None:
-    if compiled.walks(task, state):
-        return compiled.walk(task, state, how, 1, banned, keep)
+    if small.applies(task, state):
+        return small.walk(task, state, how, 1, banned, keep)
     staged = task.compiled and task.plain(state) and task.design.resident
     return compiled.move(task, state, how, banned, keep) if staged else None
 
@@ -118,7 +118,7 @@ def move(task: Task, state: State, breadth: Breadth, allowed: Allowed, banned: T
 
 def walks(task: Task, state: State) -> bool:
     """Whether `walk` applies. Under a bound or a price, more than a move happens between two moves."""
-    return compiled.walks(task, state) and state.slots > 0 and not (task.options.nonnegative or task.lam)
+    return small.applies(task, state) and state.slots > 0 and not (task.options.nonnegative or task.lam)
 
 
 @in_chunks
@@ -127,7 +127,7 @@ def walk(
     banned: Tensor | None = None,
 ) -> State:  # fmt: skip
     """`move`, up to `times` (P,) in a row, in one kernel."""
-    found = compiled.walk(task, state, plan(task, state.slots, breadth, allowed), times, banned, 1)
+    found = small.walk(task, state, plan(task, state.slots, breadth, allowed), times, banned, 1)
     return State(state.units, found.atoms, found.w, found.value[:, 0])
 
 
@@ -214,8 +214,8 @@ def _sweeps(task: Task, state: State, model: Model, count: Tensor) -> Trials:
     return models.apply_additions(task, state, model, picked, entering[:, None])
 
 
-def small_size(task: Task) -> int:
-    """Below this size, atoms are added one at a time."""
+def single_steps(task: Task) -> int:
+    """Up to this size, atoms are added one at a time."""
     return 4 if task.exact else 16 if task.pooled else 64
 
 
@@ -224,7 +224,7 @@ def stride(task: Task, size: Tensor) -> Tensor:
 
     Passes are costly, and one atom matters less in a large support, above all if the model is exact.
     """
-    return 1 + (size // (4 if task.exact else 16)).clamp(max=15) * (size >= small_size(task))
+    return 1 + (size // (4 if task.exact else 16)).clamp(max=15) * (size >= single_steps(task))
 
 
 def bite(size: Tensor) -> Tensor:

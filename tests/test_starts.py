@@ -1,0 +1,95 @@
+"""The default search on wide and on deceptive data, where the greedy start is not enough."""
+
+import itertools
+
+import pytest
+import scipy.sparse
+import torch
+from torch.nn import functional as F
+from truth import assert_same_fit, make_data, objective
+
+from torchl0cd import fit_linear, fit_path
+
+
+def best_pairs(X, y, l2):
+    """The lowest logistic objective over all pairs of features, by Newton's method on each."""
+    Z = (X - X.mean(0)) / X.std(0, correction=0)
+    pairs = torch.tensor(list(itertools.combinations(range(X.shape[1]), 2)))
+    A = F.pad(Z.T[pairs], (0, 0, 0, 1), value=1.0)
+    ridge, w = torch.tensor([l2, l2, 0], dtype=X.dtype), A.new_zeros(len(A), 3, 1)
+    for _ in range(7):
+        p = (w * A).sum(1, keepdim=True).sigmoid()
+        gradient = (A * (p - y)).mean(2, keepdim=True) + ridge[:, None] * w
+        w = w - torch.linalg.solve((A * p * (1 - p)) @ A.mT / len(y) + ridge.diag(), gradient)
+    z = (w * A).sum(1)
+    return ((F.softplus(z) - y * z).mean(1) + 0.5 * (ridge * w[..., 0] ** 2).sum(1)).min()
+
+
+def test_the_default_finds_the_best_pair_of_wide_data_more_often_than_greedy():
+    found = torch.zeros(2)
+    for seed in range(8):
+        X, y = make_data("logistic", n=24, p=400, seed=seed, active=6)
+        best = best_pairs(X, y, 0.01)
+        for effort in (0, 1):
+            value = fit_linear(X, y, loss="logistic", k=2, l2=0.01, effort=effort).objective[0]
+            assert value >= best * (1 - 1e-6)
+            found[effort] += value <= best * (1 + 1e-6)
+    assert found[0] < found[1] >= 6
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("n", [1000, 5000])
+def test_features_that_help_only_together_are_found_among_decoys(n, backend):
+    # Two features carry the signal under a shared nuisance. Each decoy is better alone than either of them.
+    signal, nuisance = torch.randn(2, n, 1, dtype=torch.float64)
+    pair = signal + 3 * torch.cat([nuisance, -nuisance], 1)
+    X = torch.cat([pair, signal + 1.5 * torch.randn(n, 6), torch.randn(n, 60)], 1)
+    y = signal[:, 0] + 0.8 * torch.randn(n) > 0
+    greedy, default = (fit_linear(X, y, loss="logistic", k=2, effort=e, backend=backend) for e in (0, 1))
+    assert not greedy.support[0, :2].any()
+    assert default.support[0, :2].all()
+
+
+@pytest.mark.parametrize(
+    ("loss", "n", "k", "options"),
+    [
+        ("logistic", 50, 4, {}),
+        ("logistic", 50, 7, {"keep": [3, 900]}),
+        ("logistic", 50, 14, {"fit_intercept": False}),
+        ("logistic", 50, 7, {"budget": "total"}),
+        ("logistic", 1700, 7, {}),
+        ("squared_hinge", 80, 3, {}),
+        ("huber", 50, 5, {"standardize": False}),
+        ("poisson", 50, 5, {}),
+    ],
+)
+def test_every_way_of_reading_wide_data_takes_the_same_steps(loss, n, k, options, device):
+    X, y = make_data(loss, n=n, p=1000, outputs=2, seed=k, active=20)
+    options = {"loss": loss, "k": k, "l2": 1e-3, **options}
+    fit = fit_linear(X, y, **options)
+    expected = objective(loss, X, y, fit.weight, fit.bias, 1e-3, None, options.get("standardize", True))
+    torch.testing.assert_close(fit.objective.sum(), expected.sum())
+    assert fit.objective.sum() <= fit_linear(X, y, effort=0, **options).objective.sum() + 1e-9
+    assert_same_fit(fit_linear(X, y, backend="torch", **options), fit, 1e-5)
+    if device.type == "cpu":
+        assert_same_fit(fit_linear(scipy.sparse.csr_array(X.numpy()), y, **options), fit, 1e-5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_path_on_wide_data_is_as_good_as_each_k_alone(backend):
+    X, y = make_data("logistic", n=60, p=1000, outputs=2)
+    path = fit_path(X, y, loss="logistic", max_k=12, backend=backend)
+    for k in (1, 2, 5, 6, 11):
+        assert (path[k].support.sum(1) == k).all()
+        assert (path[k].objective <= fit_linear(X, y, loss="logistic", k=k).objective + 1e-9).all()
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("usable", [0, 1, 3])
+def test_wide_data_with_fewer_usable_features_than_k(usable, backend):
+    X, y = make_data("logistic", n=40, p=800)
+    X[:, usable:] = 1
+    with pytest.warns(UserWarning, match=f"more than the {usable} features"):
+        fit = fit_linear(X, y, loss="logistic", k=5, backend=backend)
+    assert fit.support[0].nonzero().flatten().tolist() == list(range(usable))
+    torch.testing.assert_close(fit.objective, objective("logistic", X, y, fit.weight, fit.bias))
