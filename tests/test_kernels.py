@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from torchl0cd import _codes as codes
-from torchl0cd._kernels import cpu, numba_math, numba_sums, torch_sums, torch_sweep
+from torchl0cd._kernels import cpu, numba_math, numba_sparse, numba_sums, torch_sums, torch_sweep
 from torchl0cd._kernels.backend import select_backend
 from torchl0cd._kernels.sweep import Sweep
 from torchl0cd._losses import LOSSES, make_loss
@@ -86,6 +86,21 @@ def test_sums_over_rows(sets, n, p, units, dtype):
         *(("gram", block, index, r, h, head) for head in (0, 3, 7)),
     ):
         close(getattr(numba_sums, name)(*arguments), getattr(torch_sums, name)(*arguments), dtype)
+
+
+@pytest.mark.host
+@DTYPES
+@pytest.mark.parametrize(("n", "p"), [(1, 70), (1027, 1031)])
+def test_screening_from_the_nonzeros(n, p, dtype):
+    X = torch.randn(1, n, p, dtype=dtype) * (torch.rand(n, p) < 0.05)
+    center, gain = torch.rand(2, 1, p, dtype=dtype) + 0.5
+    (r, h), source = torch.rand(2, 3, n, dtype=dtype), torch.zeros(3, dtype=torch.long)
+    nonzeros = numba_sparse.nonzeros(X[0], 0.2)
+    for bends in (h, None):
+        expected = torch_sums.screen(X, center, gain, source, r, bends)
+        close(numba_sparse.screen(nonzeros, center, gain, r, bends), expected, dtype)
+    for share in (0.1, 0.9):  # refused from a sample of rows, and from the full count
+        assert numba_sparse.nonzeros(X[0], share * float((X != 0).double().mean())) is None
 
 
 @pytest.mark.host

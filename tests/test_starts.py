@@ -93,3 +93,10 @@ def test_wide_data_with_fewer_usable_features_than_k(usable, backend):
         fit = fit_linear(X, y, loss="logistic", k=5, backend=backend)
     assert fit.support[0].nonzero().flatten().tolist() == list(range(usable))
     torch.testing.assert_close(fit.objective, objective("logistic", X, y, fit.weight, fit.bias))
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared"])
+def test_a_large_dense_array_of_word_counts_is_fitted_as_by_torch(loss):
+    X = torch.poisson(0.1 * torch.rand(1, 2200).pow(4).expand(1000, -1)).double()
+    y = (X @ torch.randn(2200, dtype=X.dtype) > 0).double()
+    assert_same_fit(*(fit_linear(X, y, loss=loss, k=12, backend=name) for name in ("auto", "torch")), 1e-5)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from .._kernels import numba_sparse
 from .._kernels.backend import Backend
 from .._kernels.cpu import arrays
 from .._runtime import MIB, spans
@@ -16,6 +18,8 @@ from .ranks import Ranks
 
 #: An X up to this size stays in the CPU's cache, so each problem can afford its own passes.
 _SMALL = 16 * MIB
+#: A larger X with at most this share of non-zeros, such as word counts, is screened from a list of them.
+_MOSTLY_ZERO = 0.04
 
 
 class DenseDesign(Design):
@@ -78,7 +82,15 @@ class DenseDesign(Design):
             out[2] = torch.maximum(out[2], part[2])
         return out
 
+    @functools.cached_property
+    def _nonzeros(self) -> numba_sparse.Nonzeros | None:
+        if self.backend.compiled and self.resident and self.sets == 1 and self.dense_bytes > _SMALL:
+            return numba_sparse.nonzeros(self._X[0], _MOSTLY_ZERO)
+        return None
+
     def _screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
+        if self._nonzeros is not None:
+            return numba_sparse.screen(self._nonzeros, self.center, self.gain, r, h)
         screen = self.backend.sums.screen
         parts = (
             screen(X, self.center, self.gain, source, r[:, run], None if h is None else h[:, run])

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._kernels import numba_sparse
 from .._kernels.backend import Backend
+from .._kernels.cpu import arrays
 from .._runtime import spans
 from .checks import as_tensor, working_dtype
 from .design import Design
@@ -65,6 +67,9 @@ class SparseDesign(Design):
         return torch.stack([*sums, extent])
 
     def _screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
+        if self.backend.compiled:
+            nonzeros = numba_sparse.Nonzeros(*arrays(self._starts, self._row, self._values))
+            return numba_sparse.screen(nonzeros, self.center, self.gain, r, h)
         center, gain = self.center.to(self.wide), self.gain.to(self.wide)
         sums = [(self._products(r, self._values) - r.sum(1, keepdim=True, dtype=self.wide) * center) * gain]
         if h is not None:
