@@ -110,7 +110,7 @@ def _thorough(task: Task, state: State, target: Tensor, effort: int) -> State:
 
 
 def grows(task: Task, state: State) -> bool:
-    """Whether the first level takes an unfitted, short support too, unless its target is `LARGE`."""
+    """Whether effort 1 can itself fit and grow a support, up to the size `LARGE`."""
     return starts.fuses(task, state) and task.barrier.shape[1] > FEW_ATOMS
 
 

@@ -74,9 +74,7 @@ def make_task(
         kept = kept.to(device)
         fixed = torch.cat([fixed, kept.expand(len(table), -1).masked_fill(~free[:, kept], -1)], 1)
         free = free.index_fill(1, kept, False)
-    bends = (profile.variance if options.fit_intercept else profile.variance + profile.mean.square()).to(
-        design.dtype
-    )
+    bends = profile.variance if options.fit_intercept else profile.variance + profile.mean.square()
     damping = (ridge[:, :p] + 1e-30).to(design.dtype).masked_fill_(~free, torch.inf)
     if members is not None:
         members = members.to(device)
@@ -90,8 +88,8 @@ def make_task(
     outputs = 1 if separate and not loss.coupled else grid[2]
     task = Task(
         design, loss, options, grid, options.budget == "shared" and outputs > 1, lam is not None, lam or 0.0,
-        rows, targets, table, bends.new_zeros((1, 0)), floor, level,
-        profile, ridge, bends, damping, barrier, fixed, members, *tolerances(loss), bar,
+        rows, targets, table, damping.new_zeros((1, 0)), floor, level,
+        profile, ridge, bends.to(design.dtype), damping, barrier, fixed, members, *tolerances(loss), bar,
     )  # fmt: skip
     units = torch.arange(len(rows), device=device).view(-1, outputs)
     w = means.new_zeros((*units.shape, task.lead))
