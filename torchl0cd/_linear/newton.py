@@ -15,10 +15,17 @@ from .state import Offers, State, Trials, by_runs
 from .task import SOURCE, Task
 
 
+def _lower_bounds(task: Task, like: Tensor) -> Tensor:
+    """(K,): 0 for weights that must not be negative, and -inf for the others."""
+    bound = like.new_full(like.shape[-1:], -torch.inf)
+    if task.options.nonnegative:
+        bound[int(task.options.fit_intercept) :] = 0
+    return bound
+
+
 def _newton(task: Task, units: Tensor, columns: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The torch version of `numba_newton`, for any loss and any design. One sync per pass over the rows."""
-    objective = restrict(task, units, columns)
-    bound = torch.from_numpy(task.lower_bounds(w.shape[-1])).to(w.dtype).to(w.device)
+    objective, bound = restrict(task, units, columns), _lower_bounds(task, w)
     floor, noise = task.floor[units[:, :1, None]], task.noise
     w = torch.maximum(w, bound).masked_fill(columns < 0, 0.0)
     value = objective.at(w)
@@ -65,8 +72,8 @@ def _compiled(
     ridge = np.ascontiguousarray(task.ridge.numpy()[tables[-1][:, -1:, None], picks])
     value, solved = np.where(arrays(valid)[0], 0.0, np.inf), np.zeros(valid.shape, np.bool_)
     args = (
-        *arrays(*whole), ridge, task.lower_bounds(w.shape[3]), w[:, :, 0], *tables, task.floor.numpy()[own],
-        np.full(len(own), np.inf) if bar is None else arrays(bar)[0], value, solved,
+        *arrays(*whole), ridge, _lower_bounds(task, start).numpy(), w[:, :, 0], *tables,
+        task.floor.numpy()[own], np.full(len(own), np.inf) if bar is None else arrays(bar)[0], value, solved,
         task.loss.code, task.loss.parameter, task.tol, task.noise, task.jitter,
     )  # fmt: skip
     work = w.size * task.design.rows * (20 + w.shape[3])
@@ -114,14 +121,13 @@ def release(task: Task, state: State) -> State:
 
 def refit_and_report(task: Task, state: State) -> tuple[State, Tensor]:
     """The optimum on each problem's own support, and whether Newton converged."""
-    runs = task.chunks(state)
 
     def compute(run: slice) -> tuple[Tensor, ...]:
-        part = state if len(runs) == 1 else state.take(run)
+        part = state.take(run)
         columns, valid = task.columns(part.units, part.atoms), torch.ones_like(part.value, dtype=torch.bool)
         return solve(task, part.units, columns[:, None], part.w[:, None], valid[:, None])
 
-    w, value, solved = (part[:, 0] for part in by_runs(compute, runs))
+    w, value, solved = (part[:, 0] for part in by_runs(compute, task.chunks(state)))
     return release(task, state._replace(w=w, value=value)), solved
 
 

@@ -45,10 +45,9 @@ def _weak(task: Task) -> float:
     return 0.0 if few else WEAK
 
 
-def _ranked(task: Task, empty: State, target: Tensor, surplus: int) -> State:
-    """The features that do best alone, pruned by least squares. This finds those that help only together."""
-    most = int(target.max()) + surplus
-    atoms = screening.leaders(task, empty, most)
+def _ranked(task: Task, empty: State, target: Tensor, leaders: Tensor, surplus: int) -> State:
+    """The first of the `leaders`, pruned by least squares. This finds features that help only together."""
+    atoms = leaders[:, : int(target.max()) + surplus]
     atoms = atoms.masked_fill(torch.arange(atoms.shape[1], device=atoms.device) >= target + surplus, -1)
     state = empty._replace(atoms=atoms[:, None], w=F.pad(empty.w, (0, atoms.shape[1])))
     state = shrink(replace(task, loss=Squared()), state, target)
@@ -88,16 +87,15 @@ def _widths(task: Task, sizes: list[int]) -> list[int]:
 
 
 def _best(task: Task, state: State, empty: State, target: Tensor, settle: Step) -> State:
-    widths, everyone = (
-        _widths(task, target[:, 0].tolist()),
-        torch.arange(state.problems, device=target.device),
-    )
+    widths = _widths(task, target[:, 0].tolist())
+    everyone = torch.arange(state.problems, device=target.device)
     rivals: list[tuple[int, Tensor, State]] = []  # the start's place, its problems and their supports
     for width in sorted(set(widths) - {0, 1}):
         which = torch.tensor([at for at, own in enumerate(widths) if own == width]).to(target.device)
         rivals.append((1, which, _beam(task, empty.take(which), target[which], width)))
+    leaders = screening.leaders(task, empty, int(target.max()) + max(SURPLUSES))
     for place, surplus in enumerate(SURPLUSES, 2):
-        rivals.append((place, everyone, _ranked(task, empty, target, surplus)))
+        rivals.append((place, everyone, _ranked(task, empty, target, leaders, surplus)))
 
     batch = concatenate(task.aligned(*(rival for *_, rival in rivals)))
     batch = settle(task, batch, torch.cat([target[which] for _, which, _ in rivals]))
@@ -135,14 +133,14 @@ def fused(task: Task, state: State, target: Tensor, breadth: Breadth, exchanges:
         steps.plan(replace(task, loss=Squared()), most, PRUNING, steps.DROP),
         steps.plan(task, most, breadth, steps.SWAP),
     ]
-    excess, runs = [detour, 0, *SURPLUSES], task.chunks(state, breadth.width)
+    excess = [detour, 0, *SURPLUSES]
 
     def compute(run: slice) -> list[Tensor]:
-        sizes, part = target.numpy()[run, 0].tolist(), state if len(runs) == 1 else state.take(run)
+        sizes, part = target.numpy()[run, 0].tolist(), state.take(run)
         limits = np.array(excess), np.array(sizes), np.array(_widths(task, sizes))
         found = small.starts(task, part, plans, exchanges, *limits, _weak(task))
         score = found[2] * (1 + HANDICAP * np.arange(len(excess))[:, None])
         winner = score.argmin(0), np.arange(len(sizes))
         return [torch.from_numpy(part[winner]) for part in found]
 
-    return State(state.units, *by_runs(compute, runs))
+    return State(state.units, *by_runs(compute, task.chunks(state, breadth.width)))

@@ -34,6 +34,8 @@ class State(NamedTuple):
         return (self.atoms >= 0).sum(2)
 
     def take(self, which: Tensor | slice) -> State:
+        if isinstance(which, slice) and which == slice(0, self.problems):
+            return self
         return State(*(part[which] for part in self))
 
     def where(self, mask: Tensor, other: State) -> State:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
@@ -120,13 +119,6 @@ class Task:
         targets, rows[:, TARGET] = self.targets.holding(rows[:, TARGET])
         weights, rows[:, WEIGHT] = self.weights.holding(rows[:, WEIGHT])
         return targets, weights, self.offsets.contiguous().numpy(), rows
-
-    def lower_bounds(self, size: int) -> Array:
-        """(size,): 0 for weights that must not be negative, and -inf for the others."""
-        bound = np.full(size, -np.inf)
-        if self.options.nonnegative:
-            bound[int(self.options.fit_intercept) :] = 0
-        return bound
 
     def logits(self, units: Tensor, columns: Tensor, w: Tensor) -> Tensor:
         """(P, C, n) from `columns` and `w` (P, C, K)."""
