@@ -179,6 +179,15 @@ def test_the_callers_mode_changes_nothing(fit, data, mode, backend, device):
     assert_same_fit(result, expected, 1e-5)
 
 
+def test_a_result_is_made_of_ordinary_tensors_that_can_be_trained_on(data):
+    X, y = data
+    result = fit_linear(X, y, loss="logistic", k=4)
+    assert not any(part.is_inference() for part in vars(result).values() if isinstance(part, torch.Tensor))
+    weight = result.weight.mul_(2).requires_grad_()
+    (X @ weight.T).sum().backward()
+    torch.testing.assert_close(weight.grad[0], X.sum(0))
+
+
 @pytest.mark.parametrize(
     "recode", [lambda y: 2 * y - 1, lambda y: y.bool(), lambda y: y[:, None], lambda y: y.tolist()]
 )

@@ -8,12 +8,13 @@ import pytest
 import torch
 
 from torchl0cd import _codes as codes
-from torchl0cd._kernels import cpu, numba_math, numba_sparse, numba_sums, torch_sums, torch_sweep
+from torchl0cd._kernels import cpu, numba_math, numba_move, numba_sparse, numba_sums, torch_sums, torch_sweep
 from torchl0cd._kernels.backend import select_backend
 from torchl0cd._kernels.sweep import Sweep
 from torchl0cd._losses import LOSSES, make_loss
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+SUMS = numba_sums, torch_sums
 
 
 def close(ours, reference, dtype):
@@ -74,7 +75,7 @@ def test_sums_over_rows(sets, n, p, units, dtype):
     kept = torch.rand(units, n) < 0.7
     r, h = torch.randn(units, n, dtype=dtype) * kept, torch.rand(units, n, dtype=dtype) * kept
     ids, blocks = torch.randint(sets * p, (5,)), [torch.zeros(6, n + 2, dtype=dtype) for _ in range(2)]
-    for sums, block in zip((numba_sums, torch_sums), blocks):
+    for sums, block in zip(SUMS, blocks):
         sums.gather(X, center, gain, ids, block, torch.tensor([5, 0, 3, 1, 2]), 2)
     close(*blocks, dtype)
     block, index = torch.randn(9, n, dtype=dtype), torch.randint(-1, 9, (units, 7))
@@ -86,6 +87,43 @@ def test_sums_over_rows(sets, n, p, units, dtype):
         *(("gram", block, index, r, h, head) for head in (0, 3, 7)),
     ):
         close(getattr(numba_sums, name)(*arguments), getattr(torch_sums, name)(*arguments), dtype)
+
+
+@pytest.mark.host
+@DTYPES
+@pytest.mark.parametrize("centred", [True, False])
+def test_standardising_from_moments(centred, dtype):
+    X, weights = 3 * torch.randn(2, 40, 19, dtype=dtype) + 100, torch.rand(6, 40, dtype=dtype)
+    X[0, :, 4], X[1, :20, 5], weights[3, 20:] = 7, 7, 0  # constant always, and under one row of weights
+    shift, source = X[:, 0].double(), torch.arange(6) // 3
+    moments, totals = torch_sums.moments(X, shift, weights, source), weights.double().sum(1)
+    ours, reference = (s.standardise(moments.clone(), totals, shift, centred, dtype) for s in SUMS)
+    for part, expected in zip(ours[:-1], reference[:-1], strict=True):
+        close(part, expected, dtype)
+    for center, gain, mean, *_, usable in (ours, reference):
+        assert (~usable).nonzero().tolist() == [[0, 4], [1, 4], [2, 4], [3, 5]]
+        Z = ((X.double() - center[:, None]) * gain[:, None])[source]
+        close(mean, (Z * weights[..., None]).sum(1) / totals[:, None], dtype)
+    for bad in (torch.nan, torch.inf):
+        moments[1, 5, 18] = bad
+        assert [s.standardise(moments.clone(), totals, shift, centred, dtype) for s in SUMS] == [None, None]
+
+
+@pytest.mark.host
+@DTYPES
+@pytest.mark.parametrize(("p", "width"), [(1, 1), (33, 33), (400, 96), (5000, 24)])
+def test_ranking_against_a_stable_sort(p, width, dtype):
+    normal = torch.randn(p, dtype=dtype)
+    slopes = torch.stack([normal, normal.round(), 0 * normal, (10 * normal).exp().clamp(max=1e15)])
+    slopes = torch.cat([slopes, normal[None] * (torch.rand(p) < 0.01)])
+    damping = torch.zeros(1, p, dtype=dtype).masked_fill(torch.rand(p) < 0.2, torch.inf)
+    used, found = torch.randint(-1, p, (len(slopes), 3)), np.empty((len(slopes), width), np.int64)
+    sums, bends, extra, taken = cpu.arrays(slopes[None], torch.ones_like(damping), damping, used)
+    totals, rows = np.zeros((len(slopes), 2)), np.zeros((len(slopes), 4), np.int64)
+    numba_move.rank(sums, totals, bends, extra, rows, taken, found, True, False, 0.0, 0, len(slopes))
+    barred = (torch.arange(p) == used[..., None]).any(1) | damping.isinf()
+    score, order = slopes.square().masked_fill(barred, -1).sort(dim=1, descending=True, stable=True)
+    assert found.tolist() == order.masked_fill(score < 0, -1)[:, :width].tolist()
 
 
 @pytest.mark.host
@@ -116,7 +154,7 @@ def test_softmax_passes_against_autograd(problems, classes, n, dtype):
         z = ((w * (index >= 0))[..., None] * block.double()[index]).sum(2)
         return (torch.nn.functional.cross_entropy(z, labels[:, 3:], reduction="none") * weight[:, 3:]).sum()
 
-    for sums in (numba_sums, torch_sums):
+    for sums in SUMS:
         p = torch.zeros_like(y)
         value, gradient = sums.softmax(block, index, w, y, weight, p, 3)
         close(value.sum(), loss(w), dtype)

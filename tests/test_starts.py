@@ -9,14 +9,15 @@ from torch.nn import functional as F
 from truth import assert_same_fit, make_data, objective
 
 from torchl0cd import fit_linear, fit_path
+from torchl0cd._linear import allowance
 
 
-def best_pairs(X, y, l2):
-    """The lowest logistic objective over all pairs of features, by Newton's method on each."""
+def best_of_size(X, y, k, l2):
+    """The lowest logistic objective over all sets of k features, by Newton's method on each."""
     Z = (X - X.mean(0)) / X.std(0, correction=0)
-    pairs = torch.tensor(list(itertools.combinations(range(X.shape[1]), 2)))
-    A = F.pad(Z.T[pairs], (0, 0, 0, 1), value=1.0)
-    ridge, w = torch.tensor([l2, l2, 0], dtype=X.dtype), A.new_zeros(len(A), 3, 1)
+    sets = torch.tensor(list(itertools.combinations(range(X.shape[1]), k)))
+    A = F.pad(Z.T[sets], (0, 0, 0, 1), value=1.0)
+    ridge, w = torch.tensor([l2] * k + [0], dtype=X.dtype), A.new_zeros(len(A), k + 1, 1)
     for _ in range(7):
         p = (w * A).sum(1, keepdim=True).sigmoid()
         gradient = (A * (p - y)).mean(2, keepdim=True) + ridge[:, None] * w
@@ -29,7 +30,7 @@ def test_the_default_finds_the_best_pair_of_wide_data_more_often_than_greedy():
     found = torch.zeros(2)
     for seed in range(8):
         X, y = make_data("logistic", n=24, p=400, seed=seed, active=6)
-        best = best_pairs(X, y, 0.01)
+        best = best_of_size(X, y, 2, 0.01)
         for effort in (0, 1):
             value = fit_linear(X, y, loss="logistic", k=2, l2=0.01, effort=effort).objective[0]
             assert value >= best * (1 - 1e-6)
@@ -37,8 +38,18 @@ def test_the_default_finds_the_best_pair_of_wide_data_more_often_than_greedy():
     assert found[0] < found[1] >= 6
 
 
+@pytest.mark.host
+def test_wandering_crosses_to_better_optima_than_its_starts_settle_in(monkeypatch):
+    X, y = make_data("logistic", n=60, p=4000, outputs=12, active=30)
+    default = fit_linear(X, y, loss="logistic", k=8).objective
+    monkeypatch.setattr(allowance, "MOST_TURNS", 0)
+    gain = (fit_linear(X, y, loss="logistic", k=8).objective / default).log()
+    assert (gain > 0.01).sum() >= 4
+    assert gain.mean() > 0.02
+
+
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-@pytest.mark.parametrize("n", [1000, 5000])
+@pytest.mark.parametrize("n", [1000, 5000, 17000])
 def test_features_that_help_only_together_are_found_among_decoys(n, backend):
     # Two features carry the signal under a shared nuisance. Each decoy is better alone than either of them.
     signal, nuisance = torch.randn(2, n, 1, dtype=torch.float64)
@@ -58,21 +69,48 @@ def test_features_that_help_only_together_are_found_among_decoys(n, backend):
         ("logistic", 50, 14, {"fit_intercept": False}),
         ("logistic", 50, 7, {"budget": "total"}),
         ("logistic", 1700, 7, {}),
+        ("logistic", 1100, 12, {}),
+        ("logistic", 50, 3, {"effort": 2}),
         ("squared_hinge", 80, 3, {}),
         ("huber", 50, 5, {"standardize": False}),
         ("poisson", 50, 5, {}),
     ],
 )
 def test_every_way_of_reading_wide_data_takes_the_same_steps(loss, n, k, options, device):
-    X, y = make_data(loss, n=n, p=1000, outputs=2, seed=k, active=20)
+    X, y = make_data(loss, n=n, p=1800, outputs=2, seed=k, active=20)
     options = {"loss": loss, "k": k, "l2": 1e-3, **options}
     fit = fit_linear(X, y, **options)
     expected = objective(loss, X, y, fit.weight, fit.bias, 1e-3, None, options.get("standardize", True))
     torch.testing.assert_close(fit.objective.sum(), expected.sum())
-    assert fit.objective.sum() <= fit_linear(X, y, effort=0, **options).objective.sum() + 1e-9
+    assert fit.objective.sum() <= fit_linear(X, y, **options | {"effort": 0}).objective.sum() + 1e-9
     assert_same_fit(fit_linear(X, y, backend="torch", **options), fit, 1e-5)
     if device.type == "cpu":
         assert_same_fit(fit_linear(scipy.sparse.csr_array(X.numpy()), y, **options), fit, 1e-5)
+
+
+@pytest.mark.host
+@pytest.mark.parametrize("workspace_mb", [0.01, 0.1])
+def test_shortlists_that_the_cache_holds_one_at_a_time_or_not_at_all(workspace_mb):
+    X, y = make_data("logistic", n=50, p=1800, outputs=3, active=20)
+    X, options = X * (X.abs() > 0.5), {"loss": "logistic", "k": 4, "keep": [7]}
+    cramped = fit_linear(X.to_sparse(), y, workspace_mb=workspace_mb, **options)
+    assert_same_fit(cramped, fit_linear(X, y, **options), 1e-5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_each_of_a_batch_of_wide_data_sets_is_fitted_as_alone(backend):
+    sets = [make_data("logistic", n=40, p=1800, seed=seed, active=20) for seed in range(3)]
+    batch = fit_linear(*map(torch.stack, zip(*sets)), loss="logistic", k=4, backend=backend)
+    for support, data in zip(batch.support, sets):
+        assert torch.equal(support, fit_linear(*data, loss="logistic", k=4).support)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_total_budget_that_leaves_outputs_without_features(backend):
+    X, y = make_data("logistic", n=40, p=400, outputs=3)
+    fit = fit_linear(X, y, loss="logistic", k=2, budget="total", backend=backend)
+    assert fit.support.sum() == 2
+    torch.testing.assert_close(fit.objective[0], objective("logistic", X, y, fit.weight, fit.bias).sum())
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

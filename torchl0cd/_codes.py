@@ -21,3 +21,6 @@ WILD = 1e8
 
 #: A trial support is given up once it would lose even with this many times its predicted gain.
 OPTIMISM = 4.0
+
+#: The multiplier in the hash of a support.
+MIXER = 0x2545F4914F6CDD1D

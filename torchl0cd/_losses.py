@@ -25,6 +25,8 @@ class Loss:
     reach: ClassVar[float] = 0.0
     #: Screening ignores rows whose two derivatives add up to less than this share of the mean curvature.
     negligible: ClassVar[float] = 0.0
+    #: A mean loss above this is no close fit, whatever share of the constant model's it is.
+    close: ClassVar[float] = math.inf
     #: A constant that the compiled kernels need, such as Huber's delta.
     parameter: float = 0.0
 
@@ -100,6 +102,7 @@ class Logistic(Loss):
     code = codes.LOGISTIC
     negligible = 1.0
     reach = 1.0
+    close = 0.05
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return F.softplus(z * (1 - 2 * y), threshold=40)
@@ -140,6 +143,7 @@ class SquaredHinge(Loss):
     name = "squared_hinge"
     targets = "binary"
     code = codes.SQUARED_HINGE
+    close = 0.05
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return (1 + z * (1 - 2 * y)).clamp(min=0).square()

@@ -36,7 +36,7 @@ class ColumnCache:
         store[0] = 1
         slots = torch.full((sets, features + 2), _MISSING, device=store.device)
         slots[:, -2], slots[:, -1] = 0, -1
-        self._by_set = slots
+        self.places = slots  # of each set's columns
         self._slots, self._owners, self._used = slots.view(-1), slots.new_zeros(len(store)), 1
 
     @property
@@ -44,12 +44,10 @@ class ColumnCache:
         """Whether every column fits."""
         return len(self.store) > self._keys
 
-    def complete(self) -> Tensor:
-        """Record that the store holds every column, in order. Returns the slots, (sets, features + 2)."""
+    def complete(self, slots: Tensor) -> None:
+        """Record that the store holds every column of every set, in these `slots`."""
         self._used = self._keys + 1
-        order = torch.arange(1, self._used, device=self.store.device)
-        self._by_set[:, :-2] = order.view(len(self._by_set), -1)
-        return self._by_set
+        self.places[:, :-2] = slots.view(len(self.places), -1)
 
     def find(self, keys: Tensor, fill: Callable[[Tensor, Tensor], None] | None) -> Tensor | None:
         """The slots of `keys`, or None. `fill(keys, slots)` writes the missing ones, if they fit."""

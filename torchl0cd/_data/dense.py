@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._kernels import numba_sparse
 from .._kernels.backend import Backend
-from .._kernels.cpu import arrays
 from .._runtime import MIB, spans
 from .checks import require_finite, working_dtype
 from .design import Design
@@ -62,10 +61,10 @@ class DenseDesign(Design):
         # Looking for missing columns costs more than copying a small X, and off the CPU it is a sync.
         if self.cache.roomy and self.resident and (self.dense_bytes <= _SMALL or self.device.type != "cpu"):
             ids = torch.arange(self.sets * self.features, device=self.device)
-            self._gather(ids, slice(0, self.rows), self.cache.store, ids + 1)
-            places = self.cache.complete()
+            self._gather(ids, slice(0, self.rows), self.cache.store, slots := ids + 1)
+            self.cache.complete(slots)
             if self.backend.compiled:
-                self.small = arrays(self._X, self.center, self.gain, self.cache.store, places)
+                self.small = self._X
 
     def _reference_row(self) -> Tensor:
         """A median of a few rows, since one row alone may be a wild one that has no weight."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
 from .._kernels.backend import Backend
+from .._kernels.cpu import arrays
 from .._runtime import spans, wide_dtype
 from .cache import ColumnCache, on_disk
 from .ranks import Ranks
@@ -40,8 +42,8 @@ class Design:
     center: Tensor
     gain: Tensor
     cache: ColumnCache
-    #: For kernels, if X is dense and small: X, center, gain, all columns, and their places (sets, p + 2).
-    small: list[Array] | None = None
+    #: X, if it is dense and so small that kernels can screen it for each problem, from a full cache.
+    small: Tensor | None = None
 
     def __init__(
         self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device,
@@ -59,6 +61,12 @@ class Design:
     @property
     def dense_bytes(self) -> int:
         return self.sets * self.planned_rows * self.features * self.dtype.itemsize
+
+    @property
+    def arrays(self) -> list[Array]:
+        """For kernels: X (without columns unless `small`), center, gain, the cache's store and places."""
+        X = self.cache.store.new_empty((self.sets, self.rows, 0)) if self.small is None else self.small
+        return arrays(X, self.center, self.gain, self.cache.store, self.cache.places)
 
     def row_runs(self, count: int) -> Iterator[slice]:
         """Runs of `count` vectors over the rows, a few of which fit in the workspace."""
@@ -84,37 +92,24 @@ class Design:
     def normalise(self, weights: Iterable[tuple[slice, Tensor]], count: int, centred: bool) -> Profile:
         """Set `center` and `gain`, from runs of the `count` rows of weights. The sets have equally many."""
         ranks, parts, totals = self.ranks, [], []
-        source = torch.arange(count, device=self.device) // (count // self.sets)
+        source = torch.from_numpy(np.arange(count, dtype=np.int64) // (count // self.sets)).to(self.device)
         shift = self._reference_row().to(self.wide)
         if not ranks.alone:
             shift = ranks.sum(shift * (self.rows / self.total_rows))
         for run, part in weights:
             parts.append(self._moments(shift, part, source[run]))
-            totals.append(part.sum(1, keepdim=True, dtype=self.wide))  # 1 up to rounding
-        sums = torch.cat(parts, 1)
-        offset, square = ranks.sum(sums[:2]) / ranks.sum(torch.cat(totals))
-        if not square.sum().isfinite():
+            totals.append(part.sum(1, dtype=self.wide))  # 1 up to rounding
+        sums, total = (parts[0], totals[0]) if len(parts) == 1 else (torch.cat(parts, 1), torch.cat(totals))
+        if not ranks.alone:
+            sums = torch.cat([ranks.sum(sums[:2]), ranks.max(sums[2:])])
+        found = self.backend.sums.standardise(sums, ranks.sum(total), shift, centred, self.dtype)
+        if found is None:
             with ranks.together():
                 self.require_finite()
             raise ValueError("X holds values too large to square, above 1e150; rescale those columns")
-
-        shape = (self.sets, -1, self.features)
-        offset, square, extent = offset.view(shape), square.view(shape), ranks.max(sums[2]).view(shape)
-        mean, variance = offset + shift[:, None], square - offset.square()
-        precision = torch.finfo(self.dtype)
-        rounding = (precision.eps * mean).square() + 1e4 * torch.finfo(self.wide).eps * square
-        usable = variance > rounding + (precision.tiny / precision.eps) ** 2
-        variance = variance * usable
-
-        center = mean.mean(1).to(self.dtype) if centred else torch.zeros_like(shift, dtype=self.dtype)
-        mean = mean - center[:, None]
-        gain = (variance + mean.square()).mean(1).rsqrt().masked_fill(~usable.any(1), 0.0).to(self.dtype)
-        self.center, self.gain = center, gain
+        self.center, self.gain = found[:2]
         self._open_cache()
-        gain = gain[:, None].to(self.wide)
-        extent = (extent + (shift - center).abs()[:, None]) * gain
-        fields = (mean * gain, variance * gain * gain, extent, usable)
-        return Profile(*(field.view(-1, self.features) for field in fields))
+        return Profile(*found[2:])
 
     def screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
         """For every feature, the sum of r x, and given `h` those of h x and h x^2: (1 or 3, units, p)."""

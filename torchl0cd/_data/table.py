@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,8 +13,8 @@ from torch import Tensor
 from .._runtime import spans
 from .design import Design
 
-#: (values (r, n), their row numbers (r,)) -> the values to use.
-Convert = Callable[[Tensor, Tensor], Tensor]
+#: (values (r, n), an index of their r rows) -> the values to use.
+Convert = Callable[[Tensor, Tensor | slice], Tensor]
 
 
 class Table:
@@ -27,24 +28,24 @@ class Table:
         self._raw, self._design, self._convert = raw, design, convert
         self._whole: Tensor | None = None
         allowance = max(design.workspace // 4, min(design.workspace, design.dense_bytes // 2))
-        if len(self) == 1 or len(self) * design.planned_rows * design.dtype.itemsize <= allowance:
-            parts = [values for _, values in self.runs()]
-            self._whole = parts[0] if len(parts) == 1 else torch.cat(parts)
+        if next(design.row_runs(len(self))).stop == len(self):
+            self._whole = self._converted(raw.flatten(0, -2), slice(None))
+        elif len(self) * design.planned_rows * design.dtype.itemsize <= allowance:
+            self._whole = torch.cat([values for _, values in self.runs()])
 
     def __len__(self) -> int:
         return self._raw.shape[:-1].numel()
 
-    def _make(self, rows: Tensor) -> Tensor:
-        if len(self) == 1:
-            values = self._raw.flatten(0, -2).expand(len(rows), -1)
-        else:
-            index: list[Tensor] = []
-            rest = rows
-            for size in reversed(self._raw.shape[:-1]):
-                index.insert(0, rest % size)
-                rest = rest // size
-            values = self._raw[tuple(index)]
+    def _converted(self, values: Tensor, rows: Tensor | slice) -> Tensor:
         return self._convert(values, rows).to(self._design.dtype).contiguous()
+
+    def _make(self, rows: Tensor) -> Tensor:
+        index: list[Tensor] = []
+        rest = rows
+        for size in reversed(self._raw.shape[:-1]):
+            index.insert(0, rest % size)
+            rest = rest // size
+        return self._converted(self._raw[tuple(index)], rows)
 
     def take(self, rows: Tensor) -> Tensor:
         """The `rows` (...), broadcastable to (..., n). The result must not be written to."""
@@ -61,8 +62,10 @@ class Table:
     def runs(self) -> Iterator[tuple[slice, Tensor]]:
         """All rows, a few at a time."""
         for run in self._design.row_runs(len(self)):
-            rows = torch.arange(run.start, run.stop, device=self._design.device)
-            yield run, self._make(rows) if self._whole is None else self._whole[run]
+            if self._whole is None:
+                yield run, self._make(torch.arange(run.start, run.stop, device=self._design.device))
+            else:
+                yield run, self._whole[run]
 
 
 def target_table(targets: Tensor, design: Design, labels: bool, shift: Tensor | None = None) -> Table:
@@ -76,11 +79,9 @@ def weight_table(weights: Tensor, design: Design) -> Table:
     """Rows that sum to 1 over all ranks, for each data set, from `weights` (1 or sets, ..., n)."""
     weights = weights.expand(design.sets, *weights.shape[1:])
     step = design.workspace // (64 * max(1, weights.shape[:-1].numel()))
-    totals = torch.zeros(weights.shape[:-1], dtype=design.wide, device=design.device)
-    for rows in spans(design.rows, step):
-        totals += weights[..., rows].sum(-1, dtype=design.wide)
-    totals = design.ranks.sum(totals).flatten()
-    if not (totals > 0).all():
+    parts = (weights[..., rows].sum(-1, dtype=design.wide) for rows in spans(max(1, design.rows), step))
+    totals = design.ranks.sum(functools.reduce(Tensor.add_, parts)).flatten()
+    if not float(totals.min()) > 0:
         raise ValueError(
             "sample_weight (times class_weight) is zero on all rows of a problem or fold; "
             "give each at least one row with a positive weight"

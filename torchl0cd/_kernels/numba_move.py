@@ -11,7 +11,7 @@ from numpy import ndarray as Array
 from numpy import uintp as ix
 
 from .cpu import helper, kernel, leaf
-from .numba_math import RUN, add_columns, cholesky, cholesky_solve, loss_terms, without_padding
+from .numba_math import RUN, add_columns, loss_terms, without_padding
 from .numba_newton import refit_padded, workspace
 from .numba_sums import unit_gram
 
@@ -60,6 +60,42 @@ def _insert(keys: Array, items: Array, key: float, item: int) -> None:
     keys[at], items[at] = key, item
 
 
+@leaf
+def _under(score: Array, bar: float) -> np.int32:
+    count = np.int32(0)
+    for j in range(len(score)):
+        count = np.int32(count + np.int32(score[j] < bar))
+    return count
+
+
+@leaf
+def _lowest(score: Array, keys: Array, out: Array) -> None:
+    """Write where the lowest scores are to `out`, padded with -1. Scores are at most zero, or inf.
+
+    Counting vectorises and inserting does not, so this first looks for a bar that few scores are under.
+    """
+    real, wanted, total = score.dtype.type, len(out), score.dtype.type(0)
+    for j in range(len(score)):
+        total += score[j] if score[j] < 0 else real(0)
+    bar, strict, guess = real(np.inf), real(0), total * real(2 / len(score))
+    for _ in range(8):
+        count = _under(score, guess)
+        if count < wanted:
+            strict = guess
+        else:
+            bar = guess
+            if count <= wanted + 8 + wanted // 4:
+                break
+        guess = real(strict / 3 if bar == np.inf else 2 * bar if strict == 0 else -np.sqrt(strict * bar))
+    keys[:], out[:], filled = np.inf, -1, 0
+    for top in range(0, len(score), 32):
+        run = score[top : top + 32]
+        for j in range(len(run) if _under(run, bar) else 0):
+            if run[j] < bar and run[j] < keys[-1]:
+                filled = min(filled + 1, wanted)
+                _insert(keys[:filled], out[:filled], run[j], top + j)
+
+
 @kernel
 def rank(
     sums: Array, totals: Array, bends: Array, damping: Array, rows: Array, used: Array, out: Array,
@@ -86,52 +122,61 @@ def rank(
         for j in used[u]:
             if j >= 0:
                 score[j] = np.inf
-        keys[:], out[u] = np.inf, -1
         for j in range(p):
-            if score[j] < keys[-1] and extra[j] < np.inf:
-                _insert(keys, out[u], score[j], j)
-
-
-@helper
-def _model(sums: Array, ridge: Array, w: Array, jitter: float) -> tuple[Array, Array, Array, Array]:
-    """The inverse Hessian, and the candidates' regressions, slopes and inverse Schur complements.
-
-    `w` moves to the model's optimum.
-    """
-    size, width = len(w), len(ridge) - len(w)
-    lower, inverse, cross = np.empty((size, size)), np.zeros((size, size)), np.zeros((width, size))
-    gradient, slope, own = np.empty(size), np.empty(width), np.empty(width)
-    for a in range(size):
-        gradient[a] = sums[size + 1, a] + ridge[a] * w[a]
-        for b in range(a + 1):
-            lower[a, b] = sums[a, b] + (ridge[a] if a == b else 0.0)
-    cholesky(lower, size, jitter)
-    for a in range(size):
-        inverse[a, a] = 1.0
-        cholesky_solve(lower, size, inverse[a])
-        for b in range(size):
-            w[a] -= inverse[a, b] * gradient[b]
-    for j in range(width):
-        for a in range(size):
-            mixed = sums[a, size + j]
-            for b in range(ix(size)):
-                cross[j, b] += mixed * inverse[ix(a), b]
-        slope[j], explained, diagonal = sums[size + 1, size + j], 0.0, sums[size, size + j]
-        for a in range(size):
-            slope[j] -= cross[j, a] * gradient[a]
-            explained += cross[j, a] * sums[a, size + j]
-        own[j] = 1 / (max(diagonal - explained, 0.0) + ridge[size + j] + 5 * jitter * diagonal + 1e-30)
-    return inverse, cross, slope, own
+            score[j] = score[j] if extra[j] < np.inf else real(np.inf)
+        _lowest(score, keys, out[u])
 
 
 @leaf
-def _move_terms(model: tuple, w: Array, place: int, j: int) -> tuple[float, float, float]:
-    """The change in value, the entering weight and the pull, for candidate `j` at `place`."""
-    inverse, cross, slope, own = model
-    step, spread = -own[j] * slope[j], cross[j, place] * own[j]
-    leaving = w[place] - cross[j, place] * step
-    pull = leaving / (inverse[place, place] + spread * cross[j, place])
-    return 0.5 * (leaving * pull + step * slope[j]), step + spread * pull, pull
+def _eliminate(table: Array, jitter: float, diagonal: Array) -> None:
+    """Gauss-Jordan: [H, B] becomes [inverse of H, H \\ B]. Pivots are floored as in `cholesky`."""
+    for a in range(ix(len(table))):
+        scale = 1 / (max(table[a, a], 0.0) + jitter * diagonal[a] + 1e-30)
+        table[a, a] = 1.0
+        pivot = table[a]
+        for j in range(ix(len(pivot))):
+            pivot[j] *= scale
+        for b in range(ix(len(table))):
+            if b != a:
+                factor, table[b, a], row = table[b, a], 0.0, table[b]
+                for j in range(ix(len(pivot))):
+                    row[j] -= factor * pivot[j]
+
+
+@helper
+def _model(sums: Array, ridge: Array, w: Array, jitter: float) -> tuple[Array, Array, Array]:
+    """For the support's columns and then the candidates': the inverse Hessian beside the regressions on the
+    support, the slopes, and the inverse Schur complements. `w` moves to the model's optimum.
+    """
+    size, end = len(w), ix(len(ridge))
+    table, slope, own = np.empty((size, len(ridge))), sums[size + 1].copy(), sums[size].copy()
+    for a in range(size):
+        for j in range(end):
+            table[a, j] = sums[a, j]
+        own[a] = table[a, a] = sums[a, a] + ridge[a]
+        slope[a] += ridge[a] * w[a]
+    _eliminate(table, jitter, own)
+    for a in range(size):
+        gradient = slope[a]
+        for b in range(ix(size)):
+            w[b] -= table[a, b] * gradient
+        for j in range(ix(size), end):
+            slope[j] -= table[a, j] * gradient
+            own[j] -= table[a, j] * sums[a, j]
+    for j in range(ix(size), end):
+        own[j] = 1 / (max(own[j], 0.0) + ridge[j] + 5 * jitter * sums[size, j] + 1e-30)
+    return table, slope, own
+
+
+@leaf
+def _move_terms(
+    w: float, inverse: float, cross: float, slope: float, own: float
+) -> tuple[float, float, float]:
+    """The change in value, the entering weight and the pull, for one candidate in one slot."""
+    step, spread = -own * slope, cross * own
+    leaving = w - cross * step
+    pull = leaving / (inverse + spread * cross)
+    return 0.5 * (leaving * pull + step * slope), step + spread * pull, pull
 
 
 @kernel
@@ -160,22 +205,27 @@ def exchange(
             ridge[a], live[a] = 1.0 if held else ridges[rows[u, 3], columns[u, a]], -1 if held else live[a]
         sums = np.zeros((size + 2, size + width))
         unit_gram(block, live, terms[0, u], terms[1, u], sums)
-        model = _model(sums, ridge, w, jitter)
+        table, slope, own = _model(sums, ridge, w, jitter)
 
         filled = 0
         for i in range(slots):
             filled += atoms[u, 0, i] >= 0
         changes, moves = np.full(quota[filled], np.inf), np.zeros(quota[filled], np.int64)
-        may_add = add
+        may_add, prices = add, np.empty(size + width)
         for i in range(slots):
-            empty = atoms[u, 0, i] < 0
-            for j in range(width):
-                real = columns[u, size + j] >= 0 and not (nonnegative and model[2][j] >= 0)
-                if (real and may_add) if empty else ((real and swap) or (j == width - 1 and drop)):
-                    change = _move_terms(model, w, lead + i, j)[0]
-                    if change < changes[-1]:
-                        _insert(changes, moves, change, i * width + j)
+            empty, place = atoms[u, 0, i] < 0, lead + i
+            enters = may_add if empty else swap
             may_add = may_add and not empty
+            if not (enters or (drop and not empty)):
+                continue
+            held_w, inverse, cross = w[place], table[place, place], table[place]
+            for j in range(ix(size), ix(size + width)):
+                prices[j] = _move_terms(held_w, inverse, cross[j], slope[j], own[j])[0]
+            for j in range(size, size + width):
+                if prices[j] < changes[-1]:
+                    real = columns[u, j] >= 0 and not (nonnegative and slope[j] >= 0)
+                    if (real and enters) or (j == size + width - 1 and drop and not empty):
+                        _insert(changes, moves, prices[j], i * width + j - size)
 
         data = (loss[0], loss[1], y[rows[u, 0]], weights[rows[u, 1]], offset[rows[u, 2]])
         best = np.full(kept, ceiling if forced else values[u, 0] * (1 - margin) - 10 * floor[u])
@@ -185,13 +235,13 @@ def exchange(
         for t in range(len(moves)):
             if not changes[t] < (0.0 if exact and not forced else np.inf):
                 break
-            place, j = lead + moves[t] // width, moves[t] % width
-            _, entering, pull = _move_terms(model, w, place, j)
+            place, j = lead + moves[t] // width, size + moves[t] % width
+            _, entering, pull = _move_terms(w[place], table[place, place], table[place, j], slope[j], own[j])
             trial = fits[t]
             for a in range(size):
-                trial[a] = w[a] - model[1][j, a] * entering - model[0][place, a] * pull
+                trial[a] = w[a] - table[a, j] * entering - table[place, a] * pull
                 picks[a], penalty[a] = index[u, a], ridges[rows[u, 3], columns[u, a]]
-            trial[place], picks[place], penalty[place] = entering, index[u, size + j], ridge[size + j]
+            trial[place], picks[place], penalty[place] = entering, index[u, j], ridge[j]
             value, _ = refit_padded(block, picks, data, penalty, bound, trial, best[-1], stops, room)
             if value < best[-1]:
                 _insert(best, winners, value, t)

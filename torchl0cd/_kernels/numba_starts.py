@@ -1,23 +1,39 @@
-"""`_linear.starts` in one kernel, for a small X. The tests hold both to the same decisions."""
+"""`_linear.starts` in one kernel. The tests hold both to the same decisions."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
 
 from .cpu import helper, inlined, kernel, leaf
 from .numba_newton import refit_padded, workspace
-from .numba_walk import Data, Move, screen, steps
+from .numba_population import Members, admit, blank, evolve, no_members, pack
+from .numba_walk import Data, Move, View, narrowed, steps, whole
 
-#: The starts, in order. All further ones are ranked too.
-GREEDY, BEAM, RANKED = range(3)
-#: The kinds of move, and those that each start takes once it has its first support.
-ADD, DROP, PRUNE, SWAP = range(4)
-_LEGS = np.array([[ADD, SWAP, ADD, DROP, SWAP], [SWAP, -1, -1, -1, -1], [PRUNE, SWAP, -1, -1, -1]])
+#: Each unit's jobs. The last two are the teams that search the shortlist which the first two draw up.
+GREEDY, BEAM, FIRST_TEAM, SECOND_TEAM, JOBS = range(5)
+#: The kinds of move.
+ADD, DROP, PRUNE, SWAP, BRANCH, SETTLE, WANDER, LOOK = range(8)
+#: The columns of `starts`' allowances.
+SIZE, DETOUR, WIDTH, NARROW_WIDTH, TURNS = range(5)
+
+
+class Rules(NamedTuple):
+    """The constants that `_linear.starts` and `_linear.effort` describe."""
+
+    exchanges: int
+    weak: float
+    close: float
+    surplus: int
+    places: int
+    batch: int
 
 
 @helper
-def _refit(d: Data, u: int, move: Move, atoms: Array, w: Array) -> float:
+def _refit(d: Data, u: int, move: Move, state: tuple) -> None:
+    atoms, w = state[0][0, 0], state[1][0, 0]
     (tol, noise, jitter, _), row, lead = d.limits, d.rows[u], d.fixed.shape[1]
     index, ridge = np.empty(len(w), np.int64), np.empty(len(w))
     for a in range(len(w)):
@@ -26,131 +42,138 @@ def _refit(d: Data, u: int, move: Move, atoms: Array, w: Array) -> float:
     data = (move.loss[0], move.loss[1], d.y[row[0]], d.weights[row[1]], d.offset[row[2]])
     limits = (tol, d.floor[u], noise, jitter)
     bound, room = np.full(len(w), -np.inf), workspace(d.block, len(w))
-    return refit_padded(d.block, index, data, ridge, bound, w, np.inf, limits, room)[0]
+    state[2][0, 0] = refit_padded(d.block, index, data, ridge, bound, w, np.inf, limits, room)[0]
+
+
+@helper
+def _state(atoms: Array, w: Array, value: float, slots: int) -> tuple:
+    """A copy of a support with this many slots, as `steps` takes it."""
+    state = blank(slots - slots + 1, slots, len(w) - len(atoms))
+    pack(atoms, w, state[0][0, 0], state[1][0, 0])
+    state[2][0, 0] = value
+    return state
+
+
+@helper
+def _resized(state: tuple, slots: int) -> tuple:
+    return _state(state[0][0, 0], state[1][0, 0], state[2][0, 0], slots)
+
+
+@helper
+def _best(m: Members) -> tuple:
+    return _state(m.atoms[0], m.ws[0], m.values[0], m.atoms.shape[1])
 
 
 @leaf
-def _copy(source: Array, out: Array) -> None:
-    for a in range(len(source)):
-        out[a] = source[a]
-
-
-@leaf
-def _count(atoms: Array) -> int:
+def _count(state: tuple) -> int:
     count = 0
-    for atom in atoms:
+    for atom in state[0][0, 0]:
         count += atom >= 0
     return count
 
 
-@leaf
-def _pack(atoms: Array, w: Array, out: Array, out_w: Array) -> None:
-    """Copy a support and its weights to other slots, the filled ones first."""
-    lead, count = len(w) - len(atoms), 0
-    out[:], out_w[:] = -1, 0.0
-    _copy(w[:lead], out_w)
-    for a in range(len(atoms)):
-        if atoms[a] >= 0 and count < len(out):
-            out[count], out_w[lead + count] = atoms[a], w[lead + a]
-            count += 1
-
-
-@leaf
-def _holds(supports: Array, atoms: Array) -> bool:
-    """Whether one of `supports` has all of `atoms`."""
-    for support in supports:
-        missing = False
-        for atom in atoms:
-            found = False
-            for other in support:
-                found |= other == atom
-            missing |= not found
-        if not missing:
-            return True
-    return False
+@inlined
+def _greedy(d: Data, view: View, u: int, moves: tuple, rules: Rules, size: int, state: tuple) -> tuple:
+    """Grow `state` to `size` and settle it. Its further slots, if any, are for a detour."""
+    best, bar, margin, slots = state, np.inf, d.limits[3], state[0].shape[2]
+    _refit(d, u, moves[ADD], state)
+    for turn, leg in enumerate((ADD, SWAP, ADD, DROP, SWAP)):
+        times = rules.exchanges if leg == SWAP else _count(state) - size
+        if leg == ADD:
+            times = (slots if turn else size) - _count(state)
+        steps(d, view, u, moves[leg], times, state, d.source[:0], np.inf)
+        value = state[2][0, 0]
+        if leg == DROP and abs(value - bar) <= margin * bar:
+            break
+        if leg == SWAP and value < bar * (1 - margin) - 10 * d.floor[u]:
+            best, bar = _resized(state, size), value
+    return best
 
 
 @inlined
-def _beam(d: Data, u: int, add: Move, size: int, width: int, atoms: Array, w: Array, value: float) -> float:
-    """Grow the empty support in `atoms` and `w`. Returns its value."""
-    # Row 0 is the members of this size and row 1 those of the next, best first, or the other way round.
-    members, ws = np.empty((2, width, len(atoms)), np.int64), np.empty((2, width, len(w)))
-    values = np.full((2, width), np.inf)
-    grown, fits, found = np.empty_like(members[:1]), np.empty_like(ws[:1]), np.empty((1, width))
-    _copy(atoms, members[0, 0])
-    _copy(w, ws[0, 0])
-    values[0, 0] = value
-    for turn in range(size):
-        old, new, count = turn % 2, 1 - turn % 2, 0
-        values[new] = np.inf
-        for member in range(width):
-            if values[old, member] == np.inf:
-                break
-            for at in range(width):
-                _copy(members[old, member], grown[0, at])
-                _copy(ws[old, member], fits[0, at])
-                found[0, at] = np.inf if at else values[old, member]
-            steps(d, u, add, u - u + 1, grown, fits, found, atoms[:0], values[new, -1])
-            for at in range(width):
-                if found[0, at] < values[new, -1] and not _holds(members[new, :count], grown[0, at]):
-                    place, count = min(count, width - 1), min(count + 1, width)
-                    while place > 0 and values[new, place - 1] > found[0, at]:
-                        _copy(members[new, place - 1], members[new, place])
-                        _copy(ws[new, place - 1], ws[new, place])
-                        values[new, place] = values[new, place - 1]
-                        place -= 1
-                    _copy(grown[0, at], members[new, place])
-                    _copy(fits[0, at], ws[new, place])
-                    values[new, place] = found[0, at]
-    _copy(members[size % 2, 0], atoms)
-    _copy(ws[size % 2, 0], w)
-    return values[size % 2, 0]
+def _beam(d: Data, view: View, u: int, move: Move, empty: tuple, width: int, seen: Array) -> tuple:
+    size = empty[0].shape[2]
+    m = no_members(width, size, d.fixed.shape[1])
+    admit(m, empty[0][0, 0], empty[1][0, 0], empty[2][0, 0])
+    evolve(d, view, u, move, m, size, width, seen)
+    return _best(m)
+
+
+@leaf
+def _mark(features: Array, listed: Array) -> None:
+    for feature in features:
+        if feature >= 0:
+            listed[feature] = True
+
+
+@inlined
+def _ranked(d: Data, view: View, u: int, moves: tuple, empty: tuple, surplus: int) -> tuple:
+    size, lead = empty[0].shape[2], d.fixed.shape[1]
+    state = _resized(empty, size + surplus)
+    leaders = steps(d, view, u, moves[LOOK], u - u + 1, empty, d.source[:0], np.inf)
+    for a in range(min(size + surplus, len(leaders))):
+        state[0][0, 0, a] = leaders[a]
+    steps(d, view, u, moves[PRUNE], _count(state) - size, state, d.source[:0], np.inf)
+    state = _resized(state, size)
+    for a in range(lead + size):
+        state[1][0, 0, a] = empty[1][0, 0, a]
+    _refit(d, u, moves[ADD], state)
+    return state
 
 
 @kernel
 def starts(
-    d: Data, moves: tuple[Move, ...], exchanges: int, excess: Array, sizes: Array, widths: Array,
-    weak: float, atoms: Array, ws: Array, values: Array, lo: int, hi: int,
+    d: Data, moves: tuple[Move, ...], rules: Rules, allowances: Array, listed: Array, atoms: Array, ws: Array,
+    values: Array, lo: int, hi: int,
 ) -> None:  # fmt: skip
-    """Run the jobs `lo` to `hi`, one for each start of each unit. `excess` is how far each overshoots.
+    """Run the jobs `lo` to `hi`. `atoms`, `ws` and `values` are (jobs, units, ...).
 
-    `atoms`, `ws` and `values` are (starts, units, ...), and hold the present state for every start. A
-    start that is left out gets the value inf. With `weak`, the greedy jobs must have ended before the others.
+    They hold the present state for the greedy job. A job that is left out gets the value inf. The teams must
+    wait for the other two jobs, and with `rules.weak` the beam for the greedy one. `listed` (units, p) is the
+    shortlists.
     """
-    lead, margin, add = d.fixed.shape[1], d.limits[3], moves[ADD]
-    for job in range(lo, hi):
-        start, u = divmod(job, len(sizes))
-        size, most, nothing = sizes[u], sizes[u] + excess[start], sizes[:0]
-        values[start, u] = np.inf
-        if start == BEAM and widths[u] < 2:
+    lead, nothing = d.fixed.shape[1], d.source[:0]
+    for number in range(lo, hi):
+        job, u = divmod(number, len(allowances))
+        size, width, view = allowances[u, SIZE], allowances[u, WIDTH], whole(d, u)
+        empty = blank(u - u + 1, size, lead)
+        values[job, u] = np.inf
+        if job == BEAM and width < 2:
             continue
-        work = np.full((1, 1, most), -1), np.zeros((1, 1, lead + most)), np.empty((1, 1))
-        own, w, value = work[0][0, 0], work[1][0, 0], work[2][0]
-        if start == GREEDY:
-            _pack(atoms[start, u], ws[start, u], own, w)
-        value[0] = _refit(d, u, add, own, w)
-        if weak and start != GREEDY and not values[GREEDY, u] > weak * value[0]:
+        _refit(d, u, moves[ADD], empty)
+        bar = min(rules.weak * empty[2][0, 0], rules.close)
+        if job != GREEDY and rules.weak and not values[GREEDY, u] > bar:
             continue
-        fixed = w[:lead].copy()
-        if start == BEAM:
-            value[0] = _beam(d, u, add, size, widths[u], own, w, value[0])
-        elif start != GREEDY:
-            _copy(screen(d, u, add, own, work[1][0], nothing, most)[1][0, len(w) : -1], own)
 
-        for turn, leg in enumerate(_LEGS[min(start, RANKED)]):
-            if leg < 0:
-                break
-            times = exchanges if leg == SWAP else _count(own) - size
-            if leg == ADD:
-                times = (most if turn else size) - _count(own)
-            steps(d, u, moves[leg], times, work[0], work[1], work[2], nothing, np.inf)
-            best = values[start, u]
-            if leg == PRUNE:
-                w[:] = 0.0
-                _copy(fixed, w)
-                value[0] = _refit(d, u, add, own, w)
-            elif leg == DROP and abs(value[0] - best) <= margin * best:
-                break
-            elif leg == SWAP and value[0] < best * (1 - margin) - 10 * d.floor[u]:
-                _pack(own, w, atoms[start, u], ws[start, u])
-                values[start, u] = value[0]
+        if job == GREEDY:
+            state = _state(atoms[job, u], ws[job, u], np.inf, size + allowances[u, DETOUR])
+            state = _greedy(d, view, u, moves, rules, size, state)
+        elif job == BEAM:
+            state = _beam(d, view, u, moves[BRANCH], empty, width, listed[u])
+        else:
+            short, m = narrowed(d, u, listed[u]), no_members(rules.places, size, lead)
+            end, narrow = job - FIRST_TEAM, allowances[u, NARROW_WIDTH]  # it inherits the support of `end`
+            for seed in range(3):
+                if seed == 0:
+                    state = _ranked(d, short, u, moves, empty, end * rules.surplus)
+                elif seed == 1 and values[end, u] < np.inf:
+                    state = _state(atoms[end, u], ws[end, u], values[end, u], size)
+                elif seed == 2 and end == BEAM and narrow > 1:
+                    state = _beam(d, short, u, moves[BRANCH], empty, narrow, listed[u, :0])
+                else:
+                    continue
+                steps(d, short, u, moves[SETTLE], rules.exchanges, state, nothing, np.inf)
+                admit(m, state[0][0, 0], state[1][0, 0], state[2][0, 0])
+            evolve(d, short, u, moves[WANDER], m, allowances[u, TURNS], rules.batch, listed[u, :0])
+            state = _best(m)
+            steps(d, view, u, moves[SWAP], rules.exchanges if d.X.shape[2] else 0, state, nothing, np.inf)
+
+        pack(state[0][0, 0], state[1][0, 0], atoms[job, u], ws[job, u])
+        values[job, u] = state[2][0, 0]
+        if job == BEAM:
+            _mark(state[0][0, 0], listed[u])
+        elif job == GREEDY and (not rules.weak or values[job, u] > bar):
+            _mark(state[0][0, 0], listed[u])
+            for turn in range(2):
+                leaders = steps(d, view, u, moves[LOOK], u - u + 1, empty if turn else state, nothing, np.inf)
+                _mark(leaders if turn else leaders[: moves[ADD].width], listed[u])

@@ -10,8 +10,19 @@ from torch import Tensor
 from .cpu import arrays, empty, helper, kernel, leaf, spread, zeros
 from .numba_math import RUN, add_columns, add_dots, add_gram, without_padding
 from .numba_softmax import softmax, softmax_product
+from .numba_standardise import standardise
 
-__all__ = ["empty", "gather", "gram", "margins", "moments", "screen", "softmax", "softmax_product"]
+__all__ = [
+    "empty",
+    "gather",
+    "gram",
+    "margins",
+    "moments",
+    "screen",
+    "softmax",
+    "softmax_product",
+    "standardise",
+]
 
 #: Features per tile and entries per tile of X, so that every unit finds the tile in cache.
 _TILE, _TILE_ENTRIES = 2048, 1 << 16

@@ -45,6 +45,37 @@ def moments(X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor
     return out
 
 
+def constant_below(dtype: torch.dtype, wide: torch.dtype) -> tuple[float, float, float]:
+    """(a, b, c): a variance up to (a * mean)^2 + b * mean square + c is rounding."""
+    precision = torch.finfo(dtype)
+    return precision.eps, 1e4 * torch.finfo(wide).eps, (precision.tiny / precision.eps) ** 2
+
+
+def standardise(
+    sums: Tensor, totals: Tensor, shift: Tensor, centred: bool, dtype: torch.dtype
+) -> list[Tensor] | None:
+    """From `moments` under weights that add up to `totals`, which may be overwritten. None if not finite.
+
+    Returns each set's center and gain, then for each row of weights the normalised features' mean, variance
+    and extent, and whether they vary. The sets have equally many rows of weights.
+    """
+    shape, (eps, share, least) = (len(shift), -1, shift.shape[1]), constant_below(dtype, sums.dtype)
+    offset, square = (part.view(shape) for part in sums[:2] / totals[:, None])
+    if not square.sum().isfinite():
+        return None
+    mean, variance = offset + shift[:, None], square - offset.square()
+    usable = variance > (eps * mean).square() + share * square + least
+    variance = variance * usable
+
+    center = mean.mean(1).to(dtype) if centred else torch.zeros_like(shift, dtype=dtype)
+    mean = mean - center[:, None]
+    gain = (variance + mean.square()).mean(1).rsqrt().masked_fill(~usable.any(1), 0.0).to(dtype)
+    scale = gain[:, None].to(sums.dtype)
+    extent = (sums[2].view(shape) + (shift - center).abs()[:, None]) * scale
+    fields = (mean * scale, variance * scale * scale, extent, usable)
+    return [center, gain, *(field.flatten(0, 1) for field in fields)]
+
+
 def screen(X: Tensor, center: Tensor, gain: Tensor, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
     """Sums of r x, and if `h` is given of h x and h x^2, for x = (X - center) * gain: (1 or 3, units, p).
 

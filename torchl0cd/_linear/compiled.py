@@ -120,4 +120,4 @@ def move(task: Task, state: State, plan: Plan, banned: Tensor | None, keep: int)
     )  # fmt: skip
     total = len(units) * work(task, state, plan)
     spread(lambda lo, hi: numba_move.exchange(*args, lo, hi), len(units), total, pieces=8)
-    return Offers(*map(torch.from_numpy, out))
+    return Offers(*map(torch.from_numpy, (*out, candidates)))

@@ -4,41 +4,24 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import screening, starts
+from .allowance import LEVELS, OVERSHOOT, SHORT, Level, patience_when_short
 from .descent import descend, grow, on, repeat, shrink
 from .joint import each_output
 from .newton import refit
 from .state import State, places
-from .steps import Breadth
 from .task import Task
 
-
-class Level(NamedTuple):
-    breadth: Breadth
-    exchanges: int  # the most in a row
-    copies: int  # restarts per round
-    patience: int  # rounds of restarts without a gain before giving up
-    rounds: int  # the most rounds of restarts
-
-
-LEVELS = {
-    1: Level(Breadth(24, 2, 16, 0.5), 32, 4, 2, 2),
-    2: Level(Breadth(48, 3, 24, 1.0), 40, 12, 2, 8),
-    3: Level(Breadth(96, 6, 48, 2.0), 100, 16, 8, 40),
-}
 #: Restarts are so cheap with this few atoms that the default effort has them too.
 FEW_ATOMS = 48
 #: Every softmax trial is a joint refit of all classes, so the default effort stops after this many.
 SOFTMAX_ROUNDS = 4
-#: A detour overshoots by this many atoms.
-DETOUR = 3
-#: Above this size one atom matters little, so the default effort takes no detour and only exchanges that
-#: gain this share of the value.
+#: Above this size one atom matters little. There are no other starts, and the default effort takes no
+#: detour and only exchanges that gain this share of the value.
 LARGE, WORTHWHILE = 32, 3e-3
 #: The shares of a support that restarts discard, in turn, and the most atoms that one discards.
 RUINS, LARGEST_RUIN = (0.3, 0.5, 0.2, 0.7, 0.4, 1.0, 0.3, 0.5), 16
@@ -54,7 +37,7 @@ def _settle(task: Task, state: State, target: Tensor, level: Level) -> State:
 
 def _detour(task: Task, state: State, target: Tensor, level: Level) -> State:
     """Grow past the target and come back. This finds atoms that only help together."""
-    new = grow(task, state, state.sizes() + DETOUR)
+    new = grow(task, state, state.sizes() + OVERSHOOT)
     new = new if task.priced else grow(task, shrink(task, new, target), target)
     elsewhere = (new.value - state.value).abs() > task.margin * state.value
     return task.better(on(task, new, target, elsewhere, functools.partial(_settle, level=level)), state)
@@ -97,16 +80,29 @@ def _restarts(task: Task, state: State, target: Tensor, level: Level) -> State:
     return state
 
 
-def _thorough(task: Task, state: State, target: Tensor, effort: int) -> State:
-    """One level of effort for problems with one support."""
-    level, few = LEVELS[effort], task.barrier.shape[1] <= FEW_ATOMS
-    if effort == 1 and grows(task, state):
-        return starts.fused(task, state, target, level.breadth, level.exchanges, DETOUR)
+def _locally(task: Task, state: State, target: Tensor, level: Level, restart: bool) -> State:
     state = _detour(task, _settle(task, task.trimmed(state), target, level), target, level)
-    if effort > 1 or few:
-        return _restarts(task, state, target, level)
-    settle = functools.partial(_settle, level=level)
-    return starts.challenge(task, state, target, settle) if starts.apply(task, state) else state
+    return _restarts(task, state, target, level) if restart else state
+
+
+def _thorough(task: Task, state: State, target: Tensor, effort: int) -> State:
+    """One level of effort for problems with one support, up to the size `LARGE`."""
+    level, few = LEVELS[effort], task.barrier.shape[1] <= FEW_ATOMS
+    if few or not (level.scale and starts.apply(task, state)):
+        return _locally(task, state, target, level, restart=few or effort > 1)
+    if starts.fuses(task, state):
+        state = starts.fused(task, state, target, level)
+    else:
+        state = _settle(task, task.trimmed(state), target, level)
+        state = starts.challenge(task, state, target, level, functools.partial(_detour, level=level))
+    if effort == 1:
+        return state
+    short = target[:, 0] <= SHORT
+    for mask, patience in ((short, patience_when_short(task, level)), (~short, level.patience)):
+        if patience:
+            restarts = functools.partial(_restarts, level=level._replace(patience=patience))
+            state = on(task, state, target, mask, restarts)
+    return state
 
 
 def grows(task: Task, state: State) -> bool:
@@ -130,8 +126,10 @@ def improve(task: Task, state: State, target: Tensor, effort: int) -> State:
             state = repeat(task, state, target, each_output(brief), level.patience)[0]
         return settle(task, state, target)
     thorough, size = functools.partial(_thorough, effort=effort), state.sizes() if task.priced else target
-    if effort > 1 or int(size.max()) <= LARGE:
+    if int(size.max()) <= LARGE:
         return thorough(task, state, target)
     large = size[:, 0] > LARGE
     state = on(task, state, target, ~large, thorough)
+    if effort > 1:
+        return on(task, state, target, large, functools.partial(_locally, level=level, restart=True))
     return on(replace(task, margin=WORTHWHILE), state, target, large, settle)

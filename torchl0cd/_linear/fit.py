@@ -87,10 +87,11 @@ def fit_linear(
         session,
         own,
     ):
-        task, state = session.task(own["k"] or 0, own["lam"])
-        if init is not None:
-            state = warm_state(task, state, init, own["k"])
-        state, converged = search_price(task, state) if task.priced else search_size(task, state, own["k"])
-        report(task, state, converged, own["k"])
-        packed = pack(task, state, converged, session.data.batched)
+        with session.untracked():
+            task, state = session.task(own["k"] or 0, own["lam"])
+            if init is not None:
+                state = warm_state(task, state, init, own["k"])
+            state, solved = search_price(task, state) if task.priced else search_size(task, state, own["k"])
+            report(task, state, solved, own["k"])
+            packed = pack(task, state, solved, session.data.batched)
         return packed.fit(0, task.design.features, task.backend)

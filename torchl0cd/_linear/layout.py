@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +17,19 @@ from .._data.table import Table, target_table, weight_table
 from .._losses import CLASSIFICATION, Loss
 from .options import Options, group_members, kept_features
 from .state import State
-from .task import TARGET, WEIGHT, Task, tolerances
+from .task import SOURCE, TARGET, WEIGHT, Task, tolerances
 
 
 def _unit_rows(data: Dataset, replicas: int, columns: int) -> tuple[tuple[int, int, int], Tensor]:
     sets, outputs, _ = data.targets.shape
     grid = (sets, replicas, max(outputs, columns))
-    source, replica, output = np.indices(grid, np.int64).reshape(3, -1)
-    weight = (source * replicas + replica) * columns + output % columns
-    rows = np.stack([source * outputs + output % outputs, weight, 0 * source, source], 1)
+    rows = np.zeros((math.prod(grid), 4), np.int64)
+    problem, output = np.divmod(np.arange(len(rows)), grid[2])
+    rows[:, SOURCE] = source = problem // replicas
+    rows[:, TARGET], rows[:, WEIGHT] = (
+        source * outputs + output % outputs,
+        problem * columns + output % columns,
+    )
     return grid, torch.from_numpy(rows).to(data.design.device)
 
 

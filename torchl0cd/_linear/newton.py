@@ -11,7 +11,7 @@ from .. import _codes as codes
 from .._kernels import numba_newton
 from .._kernels.cpu import arrays, spread
 from .restricted import dot, restrict
-from .state import Offers, State, Trials, by_runs
+from .state import State, Trials, by_runs
 from .task import SOURCE, Task
 
 
@@ -158,8 +158,8 @@ def best_trial(task: Task, state: State, trials: Trials, forced: bool) -> State:
     return release(task, winner).where(total < bar, state)
 
 
-def best_trials(task: Task, state: State, trials: Trials, keep: int) -> Offers:
-    """Refit the trials of single-output problems, and keep the best few whatever their value."""
+def best_trials(task: Task, state: State, trials: Trials, keep: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Refit the trials of single-output problems, and keep the best few, as `Offers` does."""
     atoms, start, valid = trials
     units = state.units.repeat_interleave(valid.shape[1], 0)  # apart, so that none is abandoned
     columns = task.columns(units, atoms.flatten(0, 1)[:, None])
@@ -170,4 +170,4 @@ def best_trials(task: Task, state: State, trials: Trials, keep: int) -> Offers:
     atoms = torch.where(found[..., None], atoms[problem, order], state.atoms)
     w = torch.where(found[..., None], w.view(*valid.shape, -1)[problem, order], state.w)
     value[:, 0] = torch.where(found[:, 0], value[:, 0], state.value)
-    return Offers(atoms, w, value)
+    return atoms, w, value

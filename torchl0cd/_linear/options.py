@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Options:
 
 
 def checked_options(caller: str, options: dict[str, Any]) -> Options:
-    known = [field.name for field in fields(Options)]
+    known = Options.__annotations__
     if unknown := sorted(set(options) - set(known)):
         raise TypeError(f"{caller}() got an unknown option {unknown[0]!r}; choose from {', '.join(known)}")
     return Options(**options)

@@ -67,6 +67,8 @@ def candidates(task: Task, state: State, terms: Derivatives, width: int, banned:
         owner[task.members] = group
         score = score.new_zeros((len(score), len(group))).index_add_(1, owner[:-1], score)[:, :-1]
     barrier = task.barrier[task.rows[state.units, WEIGHT]].amax(1)
+    if task.shortlist is not None:
+        barrier = barrier.masked_fill(~task.shortlist[state.units[:, 0]], -torch.inf)
     score = F.pad(score.unflatten(0, state.units.shape).sum(1) + barrier, (1, 0))
     used = state.atoms[:, 0] if banned is None else torch.cat([state.atoms[:, 0], banned], 1)
     best, atoms = score.scatter_(1, used + 1, -torch.inf)[:, 1:].topk(min(width, barrier.shape[1]))

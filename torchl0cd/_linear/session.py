@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -32,6 +33,18 @@ class Session:
     def weights(self) -> Tensor:
         """(1 or sets, replicas, 1 or outputs, n). Under softmax, each column of weights is a problem."""
         return self.data.weights.unsqueeze(2 if self.options.make_loss().coupled else 1)
+
+    def untracked(self) -> contextlib.AbstractContextManager[Any]:
+        """Inference mode, which saves a tenth of a small fit. What the user gets must be made outside it.
+
+        Collectives write to tensors from threads of their own, which that mode forbids.
+        """
+        design = self.data.design
+        return (
+            torch.inference_mode()
+            if design.backend.compiled and design.ranks.alone
+            else contextlib.nullcontext()
+        )
 
     def require_room(self, k: int, replicas: int, columns: int, points: int = 1) -> None:
         """Refuse `points` fits of up to `k` atoms, with that many rows of weights, if they cannot fit."""

@@ -62,6 +62,7 @@ class Offers(NamedTuple):
     atoms: Tensor  # (P, kept, k)
     w: Tensor  # (P, kept, K)
     value: Tensor  # (P, kept)
+    candidates: Tensor  # (P, m): that the moves were chosen from, padded with -1
 
 
 def by_runs(compute: Callable[[slice], Sequence[Tensor]], runs: Sequence[slice]) -> Sequence[Tensor]:

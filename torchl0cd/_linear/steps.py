@@ -31,13 +31,14 @@ class Breadth(NamedTuple):
         It depends on neither the rows nor the batch, so a move is the same alone, in a batch, over shards,
         and with repeated rows in place of weights.
         """
-        if task.exact:
-            return (1,) * (slots + 1)
-        budget = self.share * 5 * task.design.features
         sizes = range(task.lead + task.span, task.lead + task.span * (slots + 2), task.span)
-        return tuple(
-            max(self.fewest, min(self.most, int(budget / (1.5 * K * K + 6 * K + 120)))) for K in sizes
-        )
+        return (1,) * len(sizes) if task.exact else _quota(self, task.design.features, sizes)
+
+
+@functools.lru_cache(256)
+def _quota(breadth: Breadth, features: int, sizes: range) -> tuple[int, ...]:
+    affordable = (int(breadth.share * 5 * features / (1.5 * K * K + 6 * K + 120)) for K in sizes)
+    return tuple(max(breadth.fewest, min(breadth.most, count)) for count in affordable)
 
 
 class Allowed(NamedTuple):
@@ -52,7 +53,7 @@ class Allowed(NamedTuple):
 
 
 ADD, DROP, SWAP = Allowed(True, False, False), Allowed(False, True, False), Allowed(False, False, True)
-ANY = Allowed(True, True, True)
+ANY, LOOK = Allowed(True, True, True), Allowed(False, False, False)
 
 
 def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
@@ -90,17 +91,13 @@ def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadt
     return Trials(*models.apply_moves(task, state, model, moves, slot, candidate), valid)
 
 
-def plan(task: Task, slots: int, breadth: Breadth, allowed: Allowed) -> compiled.Plan:
-    width, rules = 0 if allowed == DROP else breadth.width, (*allowed, allowed.forced, task.exact)
+def plan(task: Task, slots: int, breadth: Breadth, allowed: Allowed, forced: bool = False) -> compiled.Plan:
+    width, rules = 0 if allowed == DROP else breadth.width, (*allowed, forced or allowed.forced, task.exact)
     return compiled.Plan(width, breadth.quota(task, slots), rules, task.loss)
 
 
-def _compiled(
-    task: Task, state: State, how: compiled.Plan, banned: Tensor | None, keep: int
-) -> Offers | None:
-    if small.applies(task, state):
-        return small.walk(task, state, how, 1, banned, keep)
-    staged = task.compiled and task.plain(state) and task.design.resident
+def _staged(task: Task, state: State, how: compiled.Plan, banned: Tensor | None, keep: int) -> Offers | None:
+    staged = task.compiled and task.plain(state) and task.design.resident and task.shortlist is None
     return compiled.move(task, state, how, banned, keep) if staged else None
 
 
@@ -110,7 +107,9 @@ def move(task: Task, state: State, breadth: Breadth, allowed: Allowed, banned: T
     if state.slots == 0:
         return state
     how = plan(task, state.slots, breadth, allowed)
-    if found := _compiled(task, state, how, banned, 1):
+    if small.applies(task, state):
+        return release(task, small.walk(task, state, how, 1, banned))
+    if found := _staged(task, state, how, banned, 1):
         return release(task, State(state.units, found.atoms, found.w, found.value[:, 0]))
     model = models.build(task, state, how.width, banned=banned)
     return best_trial(task, state, _best_moves(task, state, model, allowed, breadth), allowed.forced)
@@ -127,21 +126,22 @@ def walk(
     banned: Tensor | None = None,
 ) -> State:  # fmt: skip
     """`move`, up to `times` (P,) in a row, in one kernel."""
-    found = small.walk(task, state, plan(task, state.slots, breadth, allowed), times, banned, 1)
-    return State(state.units, found.atoms, found.w, found.value[:, 0])
+    return small.walk(task, state, plan(task, state.slots, breadth, allowed), times, banned)
 
 
-def additions(task: Task, state: State, breadth: Breadth, keep: int) -> Offers:
-    """The `keep` best ways to add one atom, for single outputs."""
+def offers(task: Task, state: State, breadth: Breadth, allowed: Allowed) -> Offers:
+    """Every trial of a move, whether or not it helps, for single outputs."""
+    how = plan(task, state.slots, breadth, allowed, forced=True)
 
     def compute(run: slice) -> Offers:
         part = state.take(run)
-        if found := _compiled(task, part, plan(task, part.slots, breadth, ADD), None, keep):
+        if found := _staged(task, part, how, None, how.quota[0]):
             return found
-        trials = _best_moves(task, part, models.build(task, part, breadth.width), ADD, breadth)
-        return best_trials(task, part, trials, keep)
+        model = models.build(task, part, breadth.width)
+        trials = _best_moves(task, part, model, allowed, breadth)
+        return Offers(*best_trials(task, part, trials, how.quota[0]), model.candidates[:, :-1])
 
-    return Offers(*by_runs(compute, task.chunks(state, breadth.width, breadth.quota(task, 0)[0])))
+    return Offers(*by_runs(compute, task.chunks(state, breadth.width, how.quota[0])))
 
 
 def _greedy(task: Task, state: State, model: Model, count: Tensor) -> Trials:

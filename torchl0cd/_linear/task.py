@@ -49,6 +49,7 @@ class Task:
     tol: float  # a refit ends when Newton predicts less than this relative gain
     margin: float  # the relative gain that counts as an improvement
     bar: Any  # the progress bar
+    shortlist: Tensor | None = None  # (units, p): if given, no other feature is a candidate
 
     @property
     def span(self) -> int:
