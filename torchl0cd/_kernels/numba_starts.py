@@ -1,4 +1,4 @@
-"""`_linear.starts` in one kernel. The tests hold both to the same decisions."""
+"""`_linear.starts` and `_linear.teams` in one kernel. The tests hold both to the same decisions."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ GREEDY, BEAM, FIRST_TEAM, SECOND_TEAM, JOBS = range(5)
 #: The kinds of move.
 ADD, DROP, PRUNE, SWAP, BRANCH, SETTLE, WANDER, LOOK = range(8)
 #: The columns of `starts`' allowances.
-SIZE, DETOUR, WIDTH, NARROW_WIDTH, TURNS = range(5)
+SIZE, WIDTH, NARROW_WIDTH, TURNS = range(4)
 
 
 class Rules(NamedTuple):
-    """The constants that `_linear.starts` and `_linear.effort` describe."""
+    """The constants that `_linear.allowance` describes."""
 
     exchanges: int
     weak: float
     close: float
+    detours: bool
+    overshoot: int
     surplus: int
     places: int
     batch: int
@@ -73,20 +75,21 @@ def _count(state: tuple) -> int:
 
 
 @inlined
-def _greedy(d: Data, view: View, u: int, moves: tuple, rules: Rules, size: int, state: tuple) -> tuple:
-    """Grow `state` to `size` and settle it. Its further slots, if any, are for a detour."""
-    best, bar, margin, slots = state, np.inf, d.limits[3], state[0].shape[2]
+def _greedy(d: Data, view: View, u: int, moves: tuple, rules: Rules, state: tuple, bar: float) -> tuple:
+    """Grow `state` and settle it. Take a detour if it then has a value up to `bar`."""
+    best, least, margin, size = state, np.inf, d.limits[3], state[0].shape[2]
+    state = _resized(state, size + rules.overshoot)
     _refit(d, u, moves[ADD], state)
     for turn, leg in enumerate((ADD, SWAP, ADD, DROP, SWAP)):
         times = rules.exchanges if leg == SWAP else _count(state) - size
         if leg == ADD:
-            times = (slots if turn else size) - _count(state)
+            times = size + (rules.overshoot if turn else 0) - _count(state)
         steps(d, view, u, moves[leg], times, state, d.source[:0], np.inf)
         value = state[2][0, 0]
-        if leg == DROP and abs(value - bar) <= margin * bar:
+        if leg == SWAP and value < least * (1 - margin) - 10 * d.floor[u]:
+            best, least = _resized(state, size), value
+        if (leg == SWAP and value > bar) or (leg == DROP and abs(value - least) <= margin * least):
             break
-        if leg == SWAP and value < bar * (1 - margin) - 10 * d.floor[u]:
-            best, bar = _resized(state, size), value
     return best
 
 
@@ -128,9 +131,9 @@ def starts(
 ) -> None:  # fmt: skip
     """Run the jobs `lo` to `hi`. `atoms`, `ws` and `values` are (jobs, units, ...).
 
-    They hold the present state for the greedy job. A job that is left out gets the value inf. The teams must
-    wait for the other two jobs, and with `rules.weak` the beam for the greedy one. `listed` (units, p) is the
-    shortlists.
+    They hold the greedy job's start, with the value inf. A job that is left out keeps that value. `listed`
+    (units, p) is the shortlists. The teams must wait for the other two jobs. The beam need not wait for the
+    greedy one, but if that has ended in a close fit, the beam is left out.
     """
     lead, nothing = d.fixed.shape[1], d.source[:0]
     for number in range(lo, hi):
@@ -142,12 +145,12 @@ def starts(
             continue
         _refit(d, u, moves[ADD], empty)
         bar = min(rules.weak * empty[2][0, 0], rules.close)
-        if job != GREEDY and rules.weak and not values[GREEDY, u] > bar:
+        if job != GREEDY and not values[GREEDY, u] > bar:
             continue
 
         if job == GREEDY:
-            state = _state(atoms[job, u], ws[job, u], np.inf, size + allowances[u, DETOUR])
-            state = _greedy(d, view, u, moves, rules, size, state)
+            state = _state(atoms[job, u], ws[job, u], np.inf, size)
+            state = _greedy(d, view, u, moves, rules, state, np.inf if rules.detours else bar)
         elif job == BEAM:
             state = _beam(d, view, u, moves[BRANCH], empty, width, listed[u])
         else:
@@ -172,7 +175,7 @@ def starts(
         values[job, u] = state[2][0, 0]
         if job == BEAM:
             _mark(state[0][0, 0], listed[u])
-        elif job == GREEDY and (not rules.weak or values[job, u] > bar):
+        elif job == GREEDY and values[job, u] > bar:
             _mark(state[0][0, 0], listed[u])
             for turn in range(2):
                 leaders = steps(d, view, u, moves[LOOK], u - u + 1, empty if turn else state, nothing, np.inf)

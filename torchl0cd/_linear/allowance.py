@@ -53,7 +53,7 @@ LARGEST_BEAM, NARROW_WIDEST, FEATURES_PER_NARROW_STEP = 10, 16, 8
 MOST_TURNS, FEATURES_PER_TURN, OVERHEAD = 16, 200, 1400
 #: A step on the shortlist costs about 1 + (k / this)^2 times as much as the smallest.
 COSTLY = 16
-#: From this many features on few rows, the beam is wide enough to replace the default's detour.
+#: From this many features on few rows, the beam is wide.
 WIDE = 1024
 #: Up to this size, a fit has fewer turns and fewer restarts.
 SHORT = 5
@@ -76,6 +76,11 @@ def _beam_is_wide(task: Task) -> bool:
     return task.design.total_rows <= FEW_ROWS and task.design.features >= WIDE
 
 
+def always_detours(task: Task, level: Level) -> bool:
+    """Whether the greedy start takes its detour even where the other starts run. They mostly replace it."""
+    return level.scale > 1 or not (_beam_is_wide(task) or FEW_ROWS < task.design.total_rows <= MANY_ROWS)
+
+
 def patience_when_short(task: Task, level: Level) -> int:
     """The patience of restarts after the other starts, up to the size `SHORT`.
 
@@ -87,16 +92,15 @@ def patience_when_short(task: Task, level: Level) -> int:
 def _allowance(task: Task, k: int, scale: int) -> tuple[int, ...]:
     p, rows = task.design.features, task.design.total_rows
     if rows > MANY_ROWS or k == 0:
-        return k, OVERSHOOT, 0, 0, 0
+        return k, 0, 0, 0
     few, short, cost = rows <= FEW_ROWS, k <= LARGEST_BEAM, 1 + (k / COSTLY) ** 2
     width = min(scale * WIDEST, scale * min(MOST_STEPS, p // FEATURES_PER_STEP) // k) * (few or short)
     narrow = min(scale * NARROW_WIDEST, int(scale * p / cost / FEATURES_PER_NARROW_STEP) // k) * (not few)
     turns = int(max(0, p - OVERHEAD) / cost * min(1, k / SHORT) / FEATURES_PER_TURN) + (few and short)
-    detour = 0 if scale == 1 and _beam_is_wide(task) else OVERSHOOT
-    return k, detour, width, narrow, scale * min(turns, MOST_TURNS)
+    return k, width, narrow, scale * min(turns, MOST_TURNS)
 
 
 def allowances(task: Task, sizes: list[int], level: Level) -> Array:
-    """For each size: itself, the detour, the beams' widths on X and on the shortlist, and a team's turns."""
+    """For each size: itself, the beams' widths on X and on the shortlist, and a team's turns."""
     table = {size: _allowance(task, size, level.scale) for size in set(sizes)}
     return np.array([table[size] for size in sizes], np.int64)

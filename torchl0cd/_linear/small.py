@@ -72,7 +72,9 @@ def _run(
 def starts(task: Task, state: State, plans: list[Plan], rules: Rules, table: Array) -> list[Array]:
     """All jobs of `numba_starts.starts`, on a small X."""
     listed = np.zeros((state.problems, task.design.features), np.bool_)
-    marks = (GREEDY, *[BEAM] * bool(rules.weak), FIRST_TEAM, JOBS)
+    state = state._replace(value=torch.from_numpy(np.full(state.problems, np.inf)))
+    waits = rules.weak > 0 and state.problems >= torch.get_num_threads()  # or a thread would idle
+    marks = (GREEDY, BEAM, FIRST_TEAM, JOBS) if waits else (GREEDY, FIRST_TEAM, JOBS)
     return _run(task, [state], plans, rules, table, listed, itertools.pairwise(marks))
 
 
@@ -86,7 +88,7 @@ def teams(
     room = (len(design.cache.store) - 1) // (int(listed.sum(1).max()) + task.lead + 1)
     if not room:
         return None
-    parts = []
+    parts, rules = [], rules._replace(weak=0.0)  # the caller has left out the close fits
     for run in spans(len(units), room):
         rows, (problem, feature) = task.rows[units[run, 0]], listed[run].nonzero().unbind(1)
         source = torch.cat([rows[problem, SOURCE], rows[:, SOURCE].repeat_interleave(task.lead)])

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.numba_starts import DETOUR, FIRST_TEAM, GREEDY, SECOND_TEAM, WIDTH, Rules
+from .._kernels.numba_starts import FIRST_TEAM, GREEDY, SECOND_TEAM, WIDTH, Rules
 from .._losses import Squared
 from . import allowance, population, screening, small, steps, teams
 from .allowance import LEADERS, SURPLUS, Level, allowances
@@ -34,7 +34,7 @@ def apply(task: Task, state: State) -> bool:
     return task.plain(state) and not (task.priced or task.loss.quadratic or task.options.nonnegative)
 
 
-def _for_kernel(task: Task, slots: int, level: Level, weak: float) -> tuple[list[Plan], Rules]:
+def _for_kernel(task: Task, slots: int, level: Level) -> tuple[list[Plan], Rules]:
     """The plans are in the order of the kernel's kinds of move."""
     slots += max(allowance.OVERSHOOT, SURPLUS)
     plans = [
@@ -47,7 +47,9 @@ def _for_kernel(task: Task, slots: int, level: Level, weak: float) -> tuple[list
         steps.plan(task, slots, allowance.WANDER, steps.SWAP, forced=True),
         steps.plan(task, slots, Breadth(LEADERS, 1, 1, 0), steps.LOOK),
     ]
-    return plans, Rules(level.exchanges, weak, task.loss.close, SURPLUS, allowance.PLACES, allowance.BATCH)
+    detour = allowance.always_detours(task, level), allowance.OVERSHOOT
+    team = SURPLUS, allowance.PLACES, allowance.BATCH
+    return plans, Rules(level.exchanges, allowance.weak(task), task.loss.close, *detour, *team)
 
 
 def _best(task: Task, state: State, empty: State, target: Tensor, level: Level) -> State:
@@ -60,7 +62,7 @@ def _best(task: Task, state: State, empty: State, target: Tensor, level: Level) 
     listed = found.new_zeros((problems, 1 + task.design.features), dtype=torch.bool)
     listed = listed.scatter_(1, found + 1, True)[:, 1:]
 
-    rivals = small.teams(task, ends, *_for_kernel(task, slots, level, 0.0), table, listed)
+    rivals = small.teams(task, ends, *_for_kernel(task, slots, level), table, listed)
     if rivals is None:
         rivals = teams.search(task, empty, ends, single, listed, allowed, level)
     rivals = descend(task, rivals, target.repeat(2, 1), level.breadth, level.exchanges)
@@ -71,11 +73,11 @@ def _best(task: Task, state: State, empty: State, target: Tensor, level: Level) 
 
 def challenge(task: Task, state: State, target: Tensor, level: Level, detour: Step) -> State:
     """For each problem, the best of the settled `state`, its `detour` and the teams' supports."""
-    detours = allowances(task, target[:, 0].tolist(), level)[:, DETOUR] > 0
-    state = on(task, state, target, torch.from_numpy(detours).to(target.device), detour)
     nothing = state._replace(atoms=state.atoms[..., :0], w=torch.zeros_like(state.w[..., : task.lead]))
     empty = refit(task, nothing)
-    mask = state.value > (allowance.weak(task) * empty.value).clamp(max=task.loss.close)
+    bar = (allowance.weak(task) * empty.value).clamp(max=task.loss.close)
+    state = on(task, state, target, (state.value <= bar) | allowance.always_detours(task, level), detour)
+    mask = state.value > bar
 
     def step(task: Task, part: State, goal: Tensor) -> State:
         slots, own = int(goal.max()), empty.take(mask)
@@ -97,7 +99,7 @@ def fused(task: Task, state: State, target: Tensor, level: Level) -> State:
     """Grow `state` to `target`, settle it and `challenge` it, all in one kernel."""
     sizes = target.numpy()[:, 0].tolist()
     state, table = task.resized(state, max(sizes)), allowances(task, sizes, level)
-    plans, rules = _for_kernel(task, state.slots, level, allowance.weak(task))
+    plans, rules = _for_kernel(task, state.slots, level)
 
     def compute(run: slice) -> list[Tensor]:
         found = small.starts(task, state.take(run), plans, rules, table[run])
