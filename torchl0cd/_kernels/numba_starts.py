@@ -126,27 +126,24 @@ def _ranked(d: Data, view: View, u: int, moves: tuple, empty: tuple, surplus: in
 
 @kernel
 def starts(
-    d: Data, moves: tuple[Move, ...], rules: Rules, allowances: Array, listed: Array, atoms: Array, ws: Array,
-    values: Array, lo: int, hi: int,
+    d: Data, moves: tuple[Move, ...], rules: Rules, allowances: Array, listed: Array, done: Array,
+    atoms: Array, ws: Array, values: Array, lo: int, hi: int,
 ) -> None:  # fmt: skip
-    """Run the jobs `lo` to `hi`. `atoms`, `ws` and `values` are (jobs, units, ...).
+    """Run the jobs `lo` to `hi`. `atoms`, `ws` and `values` are (jobs, units, ...) and hold the greedy start.
 
-    They hold the greedy job's start, with the value inf. A job that is left out keeps that value. `listed`
-    (units, p) is the shortlists. The teams must wait for the other two jobs. The beam need not wait for the
-    greedy one, but if that has ended in a close fit, the beam is left out.
+    `listed` (units, p) is the shortlists. A greedy job that ends in a close fit marks its unit `done`, and
+    later jobs are left out, with the value inf. The teams must wait for the other two jobs.
     """
     lead, nothing = d.fixed.shape[1], d.source[:0]
     for number in range(lo, hi):
         job, u = divmod(number, len(allowances))
         size, width, view = allowances[u, SIZE], allowances[u, WIDTH], whole(d, u)
-        empty = blank(u - u + 1, size, lead)
         values[job, u] = np.inf
-        if job == BEAM and width < 2:
+        if done[u] or (job == BEAM and width < 2):
             continue
+        empty = blank(u - u + 1, size, lead)
         _refit(d, u, moves[ADD], empty)
         bar = min(rules.weak * empty[2][0, 0], rules.close)
-        if job != GREEDY and not values[GREEDY, u] > bar:
-            continue
 
         if job == GREEDY:
             state = _state(atoms[job, u], ws[job, u], np.inf, size)
@@ -175,7 +172,9 @@ def starts(
         values[job, u] = state[2][0, 0]
         if job == BEAM:
             _mark(state[0][0, 0], listed[u])
-        elif job == GREEDY and values[job, u] > bar:
+        elif job == GREEDY and not values[job, u] > bar:
+            done[u] = True
+        elif job == GREEDY:
             _mark(state[0][0, 0], listed[u])
             for turn in range(2):
                 leaders = steps(d, view, u, moves[LOOK], u - u + 1, empty if turn else state, nothing, np.inf)

@@ -49,6 +49,8 @@ PLACES, BATCH = 32, 4
 WIDEST, MOST_STEPS, FEATURES_PER_STEP = 8, 64, 50
 #: Unless rows are few, it runs only up to this size, and a beam on the shortlist has these limits.
 LARGEST_BEAM, NARROW_WIDEST, FEATURES_PER_NARROW_STEP = 10, 16, 8
+#: Up to this many features a step on the shortlist costs about a pass, so they pay for none.
+UNPAID = 400
 #: A team's turns: the most, and the features that pay for one. The first features pay for a fit's overhead.
 MOST_TURNS, FEATURES_PER_TURN, OVERHEAD = 16, 200, 1400
 #: A step on the shortlist costs about 1 + (k / this)^2 times as much as the smallest.
@@ -95,7 +97,8 @@ def _allowance(task: Task, k: int, scale: int) -> tuple[int, ...]:
         return k, 0, 0, 0
     few, short, cost = rows <= FEW_ROWS, k <= LARGEST_BEAM, 1 + (k / COSTLY) ** 2
     width = min(scale * WIDEST, scale * min(MOST_STEPS, p // FEATURES_PER_STEP) // k) * (few or short)
-    narrow = min(scale * NARROW_WIDEST, int(scale * p / cost / FEATURES_PER_NARROW_STEP) // k) * (not few)
+    affordable = int(scale * max(0, p - UNPAID) / cost / FEATURES_PER_NARROW_STEP)
+    narrow = min(scale * NARROW_WIDEST, affordable // k) * (not few)
     turns = int(max(0, p - OVERHEAD) / cost * min(1, k / SHORT) / FEATURES_PER_TURN) + (few and short)
     return k, width, narrow, scale * min(turns, MOST_TURNS)
 

@@ -45,10 +45,8 @@ def _repeats(m: Members) -> Tensor:
 def _fittest(m: Members, places: int) -> Members:
     """The best distinct supports, best first."""
     value, order = m.value.masked_fill(_repeats(m), torch.inf).sort(dim=1, stable=True)
-    value, picks = (
-        value[:, :places],
-        (torch.arange(len(value), device=value.device)[:, None], order[:, :places]),
-    )
+    problem = torch.arange(len(value), device=value.device)[:, None]
+    value, picks = value[:, :places], (problem, order[:, :places])
     return Members(m.atoms[picks], m.w[picks], value, m.fresh[picks] & (value < torch.inf))
 
 
@@ -62,9 +60,8 @@ def _children(
     shape = len(chosen), int(place.max()) + 1
 
     def laid_out(part: Tensor, padding: float) -> Tensor:
-        return (
-            part.new_full((*shape, *part.shape[1:]), padding).index_put_((problem, place), part).flatten(1, 2)
-        )
+        out = part.new_full((*shape, *part.shape[1:]), padding)
+        return out.index_put_((problem, place), part).flatten(1, 2)
 
     offers = steps.offers(task, parents, breadth, allowed)
     atoms, w, value, candidates = map(laid_out, offers, (-1, 0.0, torch.inf, -1))

@@ -57,7 +57,8 @@ def _run(
     state, known = states[0], [[part.numpy() for part in each[1:]] for each in states]
     out = [np.array(parts) for parts in zip(*known, *known[-1:] * (JOBS - len(known)))]
     moves = tuple(kernel_move(task, plan) for plan in plans)
-    args = (_data(task, state), moves, rules, table, listed, out[0][:, :, 0], out[1][:, :, 0], out[2])
+    done = np.zeros(state.problems, np.bool_)
+    args = (_data(task, state), moves, rules, table, listed, done, out[0][:, :, 0], out[1][:, :, 0], out[2])
     for start, stop in phases:
 
         def jobs(lo: int, hi: int, first: int = start * state.problems) -> None:
@@ -72,7 +73,6 @@ def _run(
 def starts(task: Task, state: State, plans: list[Plan], rules: Rules, table: Array) -> list[Array]:
     """All jobs of `numba_starts.starts`, on a small X."""
     listed = np.zeros((state.problems, task.design.features), np.bool_)
-    state = state._replace(value=torch.from_numpy(np.full(state.problems, np.inf)))
     waits = rules.weak > 0 and state.problems >= torch.get_num_threads()  # or a thread would idle
     marks = (GREEDY, BEAM, FIRST_TEAM, JOBS) if waits else (GREEDY, FIRST_TEAM, JOBS)
     return _run(task, [state], plans, rules, table, listed, itertools.pairwise(marks))
@@ -88,7 +88,7 @@ def teams(
     room = (len(design.cache.store) - 1) // (int(listed.sum(1).max()) + task.lead + 1)
     if not room:
         return None
-    parts, rules = [], rules._replace(weak=0.0)  # the caller has left out the close fits
+    parts = []
     for run in spans(len(units), room):
         rows, (problem, feature) = task.rows[units[run, 0]], listed[run].nonzero().unbind(1)
         source = torch.cat([rows[problem, SOURCE], rows[:, SOURCE].repeat_interleave(task.lead)])
