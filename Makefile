@@ -5,19 +5,24 @@ BIN := $(VENV)/bin
 TORCH := torch==2.13.0
 OLDEST_PYTHON ?= python3.10
 OLDEST := torch==2.4.0 numpy==1.26.0 numba==0.60.0 scipy==1.11.4 scikit-learn==1.6.0 tqdm==4.60.0
+# Bytecode is written on first import, not by pip, which would compile thousands of unused modules.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test kernels lint bench test-oldest
+.PHONY: demo test kernels standalone lint bench test-oldest
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(MAKE) -j2 lint kernels
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(MAKE) -j2 kernels standalone
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not standalone" --durations 15
 
-# Compiled once here, beside the linters, instead of once in each test worker.
+# Compiled once here, beside the checks that do not need them, instead of once in each test worker.
 kernels: $(VENV)/.dev
 	$(BIN)/python tests/programs/compile_kernels.py
+
+standalone: lint
+	$(BIN)/pytest -q -m standalone
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,11 +38,13 @@ test-oldest:
 	$(VENV)-oldest/bin/pip install -q $(OLDEST) -e '.[test]'
 	$(VENV)-oldest/bin/pytest -q -n 2
 
-$(VENV)/.base: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q $(TORCH) -e .
+
+$(VENV)/.base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q --no-compile $(TORCH) -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
-	$(BIN)/pip install -q $(TORCH) -e '.[$*]'
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q --no-compile $(TORCH) -e '.[$*]'
 	touch $@

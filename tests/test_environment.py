@@ -62,6 +62,7 @@ print(torchl0cd.__file__, result.backend, result.support.tolist(), _sweep.stats.
 """
 
 
+@pytest.mark.standalone
 def test_an_install_where_no_cache_can_be_written(tmp_path):
     # Permissions do not bind root, so files stand where the cache folders would have to be made.
     package = shutil.copytree(

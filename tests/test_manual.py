@@ -7,7 +7,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import zipfile
 
 import pytest
 from matplotlib import pyplot
@@ -91,22 +90,23 @@ def test_the_torchrun_example():
     assert first == second
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_outside_the_checkout_runs_the_readme(source, tmp_path):
+@pytest.mark.standalone
+def test_installs_from_a_wheel_and_from_git_are_the_same_and_run_the_readme(tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(ROOT / "torchl0cd", copy / "torchl0cd", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
-    if source == "wheel":
-        run_python("-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, copy)
-        (requirement,) = tmp_path.glob("*.whl")
-        assert "torchl0cd/py.typed" in zipfile.ZipFile(requirement).namelist()
-    else:
-        identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-        for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Copy"]):
-            subprocess.run(["git", *command], cwd=copy, check=True, env={"PATH": os.environ["PATH"]})
-        requirement = f"git+{copy.as_uri()}"
-    run_python("-m", "pip", "install", "-q", "--no-deps", "--target", site, requirement)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Copy"]):
+        subprocess.run(["git", *command], cwd=copy, check=True, env={"PATH": os.environ["PATH"]})
+    run_python("-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, copy)
+    (wheel,), installed = tmp_path.glob("*.whl"), []
+    for target, requirement in ((site, wheel), (tmp_path / "from_git", f"git+{copy.as_uri()}")):
+        run_python("-m", "pip", "install", "-q", "--no-deps", "--no-compile", "--target", target, requirement)
+        files = [path for path in (target / "torchl0cd").rglob("*") if path.is_file()]
+        installed.append({path.relative_to(target).as_posix(): path.read_bytes() for path in files})
+    assert "torchl0cd/py.typed" in installed[0]
+    assert installed[0] == installed[1]
     program = f"{snippets(PAGES[0])}\nimport torchl0cd\nprint(torchl0cd.__file__)"
     printed = run_python("-c", program, cwd=tmp_path, PYTHONPATH=str(site), NUMBA_OPT="0")  # compiles sooner
     assert re.fullmatch(rf"50 weights, test accuracy [89]\d%\n{re.escape(str(site))}.*\n", printed)
