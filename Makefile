@@ -15,7 +15,7 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.dev
 	$(MAKE) -j2 kernels standalone
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not standalone" --durations 15
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not standalone"
 
 # Compiled once here, beside the checks that do not need them, instead of once in each test worker.
 kernels: $(VENV)/.dev
