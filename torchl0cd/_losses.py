@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import ClassVar, Literal
 
@@ -221,5 +222,7 @@ REGRESSION = tuple(name for name, loss in LOSSES.items() if loss.targets in ("re
 CLASSIFICATION = tuple(name for name in LOSSES if name not in REGRESSION)
 
 
+@functools.lru_cache(64)
 def make_loss(name: str, huber_delta: float) -> Loss:
+    """The same object each time, so that it can be the key of a cache."""
     return Huber(huber_delta) if name == Huber.name else LOSSES[name]()

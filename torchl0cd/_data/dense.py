@@ -37,6 +37,8 @@ class DenseDesign(Design):
         if self.resident and (X.dtype != dtype or not X.is_contiguous()):
             X = self._converted(X)
         self._X = X
+        if backend.compiled and self.resident and self.dense_bytes <= min(_SMALL, workspace):
+            self.small = X
 
     def _converted(self, X: Tensor) -> Tensor:
         out = self.backend.sums.empty(X.shape, self.dtype, self.device)
@@ -63,8 +65,6 @@ class DenseDesign(Design):
             ids = torch.arange(self.sets * self.features, device=self.device)
             self._gather(ids, slice(0, self.rows), self.cache.store, slots := ids + 1)
             self.cache.complete(slots)
-            if self.backend.compiled:
-                self.small = self._X
 
     def _reference_row(self) -> Tensor:
         """A median of a few rows, since one row alone may be a wild one that has no weight."""

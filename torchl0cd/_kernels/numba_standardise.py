@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from .cpu import arrays, kernel
+from .cpu import arrays, empty, kernel
 from .torch_sums import constant_below
 
 
@@ -53,8 +53,7 @@ def standardise(
     sums: Tensor, totals: Tensor, shift: Tensor, centred: bool, dtype: torch.dtype
 ) -> list[Tensor] | None:
     own, *rest = arrays(sums, totals, shift)
-    scales = np.empty((2, *shift.shape), np.float32 if dtype == torch.float32 else np.float64)
-    usable = np.empty(own.shape[1:], np.bool_)
+    scales, usable = empty((2, *shift.shape), dtype).numpy(), np.empty(own.shape[1:], np.bool_)
     if not _standardise(own, *rest, centred, constant_below(dtype, sums.dtype), scales, usable):
         return None
     return [torch.from_numpy(part) for part in (*scales, *own, usable)]

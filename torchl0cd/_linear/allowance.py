@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
+from .._data.design import Design
 from .steps import Breadth
-from .task import Task
 
 
 class Level(NamedTuple):
@@ -25,6 +25,11 @@ LEVELS = {
     2: Level(Breadth(48, 3, 24, 1.0), 40, 2, 12, 2, 8),
     3: Level(Breadth(96, 6, 48, 2.0), 100, 0, 16, 8, 40),
 }
+
+#: Restarts are so cheap with this few atoms that they replace the other starts, at the default effort too.
+FEW_ATOMS = 48
+#: Above this size one atom matters little. There are no other starts, and by default no detour.
+LARGE = 32
 
 #: Up to this many rows, supports often fit by chance and there are many local optima.
 FEW_ROWS = 1024
@@ -61,38 +66,50 @@ WIDE = 1024
 SHORT = 5
 
 
-def weak(task: Task) -> float:
-    """The share of the empty support's value above which the other starts run. With 0 they always do."""
-    return 0.0 if task.design.total_rows <= min(max(task.design.features, FEW_ROWS), WIDE_ROWS) else WEAK
+class Shape(NamedTuple):
+    """All that the allowances know of X."""
+
+    rows: int  # of all ranks
+    features: int
+
+    @property
+    def weak(self) -> float:
+        """The share of the empty support's value above which the other starts run. With 0 they always do."""
+        return 0.0 if self.rows <= min(max(self.features, FEW_ROWS), WIDE_ROWS) else WEAK
+
+    @property
+    def settling(self) -> Breadth:
+        """How starts settle on the shortlist.
+
+        With many rows, what is left to gain is in near copies of the support's features, whose gradient is
+        small.
+        """
+        return Breadth(24 if self.rows <= FEW_ROWS else 96, 6, 6, 0)
+
+    @property
+    def wide_beam(self) -> bool:
+        return self.rows <= FEW_ROWS and self.features >= WIDE
 
 
-def settling(task: Task) -> Breadth:
-    """How starts settle on the shortlist.
-
-    With many rows, what is left to gain is in near copies of the support's features, whose gradient is small.
-    """
-    return Breadth(24 if task.design.total_rows <= FEW_ROWS else 96, 6, 6, 0)
+def shape_of(design: Design) -> Shape:
+    return Shape(design.total_rows, design.features)
 
 
-def _beam_is_wide(task: Task) -> bool:
-    return task.design.total_rows <= FEW_ROWS and task.design.features >= WIDE
-
-
-def always_detours(task: Task, level: Level) -> bool:
+def always_detours(shape: Shape, level: Level) -> bool:
     """Whether the greedy start takes its detour even where the other starts run. They mostly replace it."""
-    return level.scale > 1 or not (_beam_is_wide(task) or FEW_ROWS < task.design.total_rows <= MANY_ROWS)
+    return level.scale > 1 or not (shape.wide_beam or FEW_ROWS < shape.rows <= MANY_ROWS)
 
 
-def patience_when_short(task: Task, level: Level) -> int:
+def patience_when_short(shape: Shape, level: Level) -> int:
     """The patience of restarts after the other starts, up to the size `SHORT`.
 
     A wide beam leaves them little to find, and on a very small X one round costs as much as all before it.
     """
-    return int(task.design.features >= 2 * OVERHEAD) if _beam_is_wide(task) else level.patience
+    return int(shape.features >= 2 * OVERHEAD) if shape.wide_beam else level.patience
 
 
-def _allowance(task: Task, k: int, scale: int) -> tuple[int, ...]:
-    p, rows = task.design.features, task.design.total_rows
+def _allowance(shape: Shape, k: int, scale: int) -> tuple[int, ...]:
+    rows, p = shape
     if rows > MANY_ROWS or k == 0:
         return k, 0, 0, 0
     few, short, cost = rows <= FEW_ROWS, k <= LARGEST_BEAM, 1 + (k / COSTLY) ** 2
@@ -103,7 +120,7 @@ def _allowance(task: Task, k: int, scale: int) -> tuple[int, ...]:
     return k, width, narrow, scale * min(turns, MOST_TURNS)
 
 
-def allowances(task: Task, sizes: list[int], level: Level) -> Array:
+def allowances(shape: Shape, sizes: list[int], level: Level) -> Array:
     """For each size: itself, the beams' widths on X and on the shortlist, and a team's turns."""
-    table = {size: _allowance(task, size, level.scale) for size in set(sizes)}
+    table = {size: _allowance(shape, size, level.scale) for size in set(sizes)}
     return np.array([table[size] for size in sizes], np.int64)

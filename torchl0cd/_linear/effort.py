@@ -9,20 +9,17 @@ import torch
 from torch import Tensor
 
 from . import screening, starts
-from .allowance import LEVELS, OVERSHOOT, SHORT, Level, patience_when_short
+from .allowance import FEW_ATOMS, LARGE, LEVELS, OVERSHOOT, SHORT, Level, patience_when_short, shape_of
 from .descent import descend, grow, on, repeat, shrink
 from .joint import each_output
 from .newton import refit
 from .state import State, places
 from .task import Task
 
-#: Restarts are so cheap with this few atoms that the default effort has them too.
-FEW_ATOMS = 48
 #: Every softmax trial is a joint refit of all classes, so the default effort stops after this many.
 SOFTMAX_ROUNDS = 4
-#: Above this size one atom matters little. There are no other starts, and the default effort takes no
-#: detour and only exchanges that gain this share of the value.
-LARGE, WORTHWHILE = 32, 3e-3
+#: Above the size `LARGE`, the default effort takes only exchanges that gain this share of the value.
+WORTHWHILE = 3e-3
 #: The shares of a support that restarts discard, in turn, and the most atoms that one discards.
 RUINS, LARGEST_RUIN = (0.3, 0.5, 0.2, 0.7, 0.4, 1.0, 0.3, 0.5), 16
 #: Regrowth also avoids a random half of this many leading candidates, so that copies differ.
@@ -97,8 +94,8 @@ def _thorough(task: Task, state: State, target: Tensor, effort: int) -> State:
         state = starts.challenge(task, state, target, level, functools.partial(_detour, level=level))
     if effort == 1:
         return state
-    short = target[:, 0] <= SHORT
-    for mask, patience in ((short, patience_when_short(task, level)), (~short, level.patience)):
+    short, shape = target[:, 0] <= SHORT, shape_of(task.design)
+    for mask, patience in ((short, patience_when_short(shape, level)), (~short, level.patience)):
         if patience:
             restarts = functools.partial(_restarts, level=level._replace(patience=patience))
             state = on(task, state, target, mask, restarts)

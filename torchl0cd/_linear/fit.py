@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from . import direct
 from .options import check_sparsity
 from .results import LinearFit, pack
 from .search import search_price, search_size
@@ -83,10 +84,10 @@ def fit_linear(
     def own_checks() -> dict[str, Any]:
         return dict(zip(("k", "lam"), check_sparsity(k, lam))) | {"whether init is given": init is not None}
 
-    with open_session("fit_linear", X, y, sample_weight, process_group, options, own_checks) as (
-        session,
-        own,
-    ):
+    opened = open_session("fit_linear", X, y, sample_weight, process_group, options, own_checks)
+    with opened as (session, own):
+        if lam is None and init is None and (fit := direct.fit(session, own["k"])):
+            return fit
         with session.untracked():
             task, state = session.task(own["k"] or 0, own["lam"])
             if init is not None:

@@ -17,7 +17,7 @@ from .._data.table import Table, target_table, weight_table
 from .._losses import CLASSIFICATION, Loss
 from .options import Options, group_members, kept_features
 from .state import State
-from .task import SOURCE, TARGET, WEIGHT, Task, tolerances
+from .task import ROUNDING, SOURCE, TARGET, WEIGHT, Task, tolerances
 
 
 def _unit_rows(data: Dataset, replicas: int, columns: int) -> tuple[tuple[int, int, int], Tensor]:
@@ -50,7 +50,7 @@ def _targets(
                 shift[rows[:, TARGET]].to(means.dtype),
             )
         size = unit_means(lambda y: loss.value(torch.zeros_like(y), y), targets, weights, rows, design)
-    return targets, means, level, size * (2e-12 if design.dtype == torch.float32 else 1e-20)
+    return targets, means, level, size * ROUNDING[design.dtype].floor
 
 
 def make_task(

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._runtime import spans
 from . import joint, steps
-from .allowance import LEVELS
+from .allowance import LARGE, LEVELS
 from .descent import GROWTH, certify, descend, grow, on, repeat
-from .effort import LARGE, SOFTMAX_ROUNDS, grows, improve
+from .effort import SOFTMAX_ROUNDS, grows, improve
 from .newton import refit, refit_and_report
 from .state import State, concatenate
 from .task import Task

@@ -32,11 +32,14 @@ class Breadth(NamedTuple):
         and with repeated rows in place of weights.
         """
         sizes = range(task.lead + task.span, task.lead + task.span * (slots + 2), task.span)
-        return (1,) * len(sizes) if task.exact else _quota(self, task.design.features, sizes)
+        return quota(self, task.design.features, sizes, task.exact)
 
 
 @functools.lru_cache(256)
-def _quota(breadth: Breadth, features: int, sizes: range) -> tuple[int, ...]:
+def quota(breadth: Breadth, features: int, sizes: range, exact: bool) -> tuple[int, ...]:
+    """The trials of a move that ends with each of these `sizes`, in columns."""
+    if exact:
+        return (1,) * len(sizes)
     affordable = (int(breadth.share * 5 * features / (1.5 * K * K + 6 * K + 120)) for K in sizes)
     return tuple(max(breadth.fewest, min(breadth.most, count)) for count in affordable)
 
@@ -83,9 +86,9 @@ def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadt
     legal = (first_empty & real & allowed.add) | (filled & ((last & allowed.drop) | (real & allowed.swap)))
     change = moves.change + task.lam * (real.to(model.w.dtype) - filled.to(model.w.dtype))
     change = change.masked_fill(~legal | change.isnan(), torch.inf).flatten(1)
-    quota = breadth.quota(task, state.slots)
-    change, move = change.topk(min(quota[0], change.shape[1]), largest=False)
-    turn, limit = torch.arange(move.shape[1], device=move.device), torch.tensor(quota).to(move.device)
+    trials = breadth.quota(task, state.slots)
+    change, move = change.topk(min(trials[0], change.shape[1]), largest=False)
+    turn, limit = torch.arange(move.shape[1], device=move.device), torch.tensor(trials).to(move.device)
     valid = (turn < limit[filled.sum(1)]) & (change < (0 if task.exact and not allowed.forced else torch.inf))
     slot, candidate = move // real.shape[2], move % real.shape[2]
     return Trials(*models.apply_moves(task, state, model, moves, slot, candidate), valid)

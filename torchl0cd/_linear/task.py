@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy import ndarray as Array
@@ -19,6 +19,21 @@ from .state import State
 
 #: Columns of `Task.rows`.
 TARGET, WEIGHT, OFFSET, SOURCE = range(4)
+
+
+class Rounding(NamedTuple):
+    """Relative sizes that follow from the working type."""
+
+    noise: float  # of the rounding error of a value
+    jitter: float  # of the rounding errors in a Gram matrix
+    floor: float  # of a value that counts as zero, against the size of the targets
+    tol: float  # of the gain at which the last refit ends
+
+
+ROUNDING = {
+    torch.float32: Rounding(8 * torch.finfo(torch.float32).eps, 2e-6, 2e-12, 1e-10),
+    torch.float64: Rounding(8 * torch.finfo(torch.float64).eps, 1e-13, 1e-20, 1e-14),
+}
 
 
 @dataclass(frozen=True)
@@ -63,8 +78,7 @@ class Task:
 
     @property
     def jitter(self) -> float:
-        """The relative size of the rounding errors in a Gram matrix."""
-        return 2e-6 if self.design.dtype == torch.float32 else 1e-13
+        return ROUNDING[self.design.dtype].jitter
 
     @property
     def exact(self) -> bool:
@@ -73,8 +87,7 @@ class Task:
 
     @property
     def noise(self) -> float:
-        """The relative rounding error of a value."""
-        return 8 * torch.finfo(self.design.dtype).eps
+        return ROUNDING[self.design.dtype].noise
 
     @property
     def compiled(self) -> bool:
@@ -206,8 +219,7 @@ class Task:
 
     def precise(self) -> Task:
         """With refits to the full precision of the data."""
-        tol = 1e-10 if self.design.dtype == torch.float32 else 1e-14
-        return replace(self, tol=tol, margin=min(self.margin, 2e-6))
+        return replace(self, tol=ROUNDING[self.design.dtype].tol, margin=min(self.margin, 2e-6))
 
 
 def tolerances(loss: Loss) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 from .._kernels.numba_starts import NARROW_WIDTH, SIZE, TURNS
 from .._losses import Squared
 from . import population
-from .allowance import BATCH, BRANCH, PLACES, SURPLUS, WANDER, Level, settling
+from .allowance import BATCH, BRANCH, PLACES, SURPLUS, WANDER, Level, shape_of
 from .descent import descend, shrink
 from .newton import refit
 from .state import State, concatenate
@@ -56,9 +56,8 @@ def search(
 
     seeds = concatenate(task.aligned(plain, pruned, greedy, beam, absent, narrow))
     present = (seeds.value < torch.inf).nonzero()[:, 0]
-    settled = descend(
-        task, seeds.take(present), target.repeat(6, 1)[present], settling(task), level.exchanges
-    )
+    settling = shape_of(task.design).settling
+    settled = descend(task, seeds.take(present), target.repeat(6, 1)[present], settling, level.exchanges)
     seeds = task.put(seeds, present, settled)
     side_by_side = [seeds.take(slice(at * problems, (at + 2) * problems)) for at in (0, 2, 4)]
     best = population.wander(task, side_by_side, allowed[:, TURNS].repeat(2), PLACES, BATCH, WANDER)
