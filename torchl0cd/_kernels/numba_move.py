@@ -137,7 +137,7 @@ def _eliminate(table: Array, jitter: float, diagonal: Array) -> None:
         for j in range(ix(len(pivot))):
             pivot[j] *= scale
         for b in range(ix(len(table))):
-            if b != a:
+            if b != a and table[b, a] != 0:  # it is zero for every empty slot
                 factor, table[b, a], row = table[b, a], 0.0, table[b]
                 for j in range(ix(len(pivot))):
                     row[j] -= factor * pivot[j]

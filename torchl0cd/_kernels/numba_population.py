@@ -71,6 +71,14 @@ def admit(m: Members, atoms: Array, w: Array, value: float) -> None:
     m.values[place], m.keys[place], m.fresh[place] = value, key, True
 
 
+@leaf
+def mark(features: Array, listed: Array) -> None:
+    """Set `listed`, which may be empty, at `features`, which may have padding."""
+    for feature in features:
+        if 0 <= feature < len(listed):
+            listed[feature] = True
+
+
 @inlined
 def evolve(d: Data, view: View, u: int, move: Move, m: Members, turns: int, batch: int, seen: Array) -> None:
     """In each turn, try the moves of the best `batch` fresh members. Their candidates are marked in `seen`.
@@ -92,8 +100,6 @@ def evolve(d: Data, view: View, u: int, move: Move, m: Members, turns: int, batc
             for at in range(kept):
                 pack(parents[0][0, parent], parents[1][0, parent], offers[0][0, at], offers[1][0, at])
                 offers[2][0, at] = np.inf if at else parents[2][0, parent]
-            for feature in steps(d, view, u, move, u - u + 1, offers, m.keys[:0], m.values[-1]):
-                if 0 <= feature < len(seen):
-                    seen[feature] = True
+            mark(steps(d, view, u, move, u - u + 1, offers, m.keys[:0], m.values[-1]), seen)
             for at in range(kept):
                 admit(m, offers[0][0, at], offers[1][0, at], offers[2][0, at])

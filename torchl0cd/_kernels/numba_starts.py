@@ -9,7 +9,7 @@ from numpy import ndarray as Array
 
 from .cpu import helper, inlined, kernel, leaf
 from .numba_newton import refit_padded, workspace
-from .numba_population import Members, admit, blank, evolve, no_members, pack
+from .numba_population import Members, admit, blank, evolve, mark, no_members, pack
 from .numba_walk import Data, Move, View, narrowed, steps, whole
 
 #: Each unit's jobs. The last two are the teams that search the shortlist which the first two draw up.
@@ -102,13 +102,6 @@ def _beam(d: Data, view: View, u: int, move: Move, empty: tuple, width: int, see
     return _best(m)
 
 
-@leaf
-def _mark(features: Array, listed: Array) -> None:
-    for feature in features:
-        if feature >= 0:
-            listed[feature] = True
-
-
 @inlined
 def _ranked(d: Data, view: View, u: int, moves: tuple, empty: tuple, surplus: int) -> tuple:
     size, lead = empty[0].shape[2], d.fixed.shape[1]
@@ -137,16 +130,16 @@ def starts(
     lead, nothing = d.fixed.shape[1], d.source[:0]
     for number in range(lo, hi):
         job, u = divmod(number, len(allowances))
-        size, width, view = allowances[u, SIZE], allowances[u, WIDTH], whole(d, u)
-        values[job, u] = np.inf
+        size, width, values[job, u] = allowances[u, SIZE], allowances[u, WIDTH], np.inf
         if done[u] or (job == BEAM and width < 2):
             continue
-        empty = blank(u - u + 1, size, lead)
+        view, empty = whole(d, u), blank(u - u + 1, size, lead)
         _refit(d, u, moves[ADD], empty)
         bar = min(rules.weak * empty[2][0, 0], rules.close)
 
         if job == GREEDY:
             state = _state(atoms[job, u], ws[job, u], np.inf, size)
+            state = state if _count(state) else empty
             state = _greedy(d, view, u, moves, rules, state, np.inf if rules.detours else bar)
         elif job == BEAM:
             state = _beam(d, view, u, moves[BRANCH], empty, width, listed[u])
@@ -171,11 +164,11 @@ def starts(
         pack(state[0][0, 0], state[1][0, 0], atoms[job, u], ws[job, u])
         values[job, u] = state[2][0, 0]
         if job == BEAM:
-            _mark(state[0][0, 0], listed[u])
+            mark(state[0][0, 0], listed[u])
         elif job == GREEDY and not values[job, u] > bar:
             done[u] = True
         elif job == GREEDY:
-            _mark(state[0][0, 0], listed[u])
+            mark(state[0][0, 0], listed[u])
             for turn in range(2):
                 leaders = steps(d, view, u, moves[LOOK], u - u + 1, empty if turn else state, nothing, np.inf)
-                _mark(leaders if turn else leaders[: moves[ADD].width], listed[u])
+                mark(leaders if turn else leaders[: moves[ADD].width], listed[u])

@@ -181,7 +181,7 @@ def gather(
     X: Tensor, center: Tensor, gain: Tensor, ids: Tensor, out: Tensor, slots: Tensor, start: int
 ) -> None:
     *source, which, block, places = arrays(X, center, gain, ids, out, slots)
-    n, work = X.shape[1], 30 * len(ids) * X.shape[1]
+    n, work = X.shape[1], 12 * len(ids) * X.shape[1]
     if len(ids) > n:
         spread(
             lambda lo, hi: _gather(*source, which[lo:hi], block, places[lo:hi], start, 0, n),

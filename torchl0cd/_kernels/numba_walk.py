@@ -142,12 +142,14 @@ def steps(
     candidates = banned[:0]
     for _ in range(times):
         index, columns, terms = _screen(d, view, u, move, atoms[0, 0], ws[0, :1], banned)
+        candidates, moved = columns[0, ws.shape[2] :], False
+        if not (move.rules[0] or move.rules[1] or move.rules[2]):
+            break
         exchange(
             d.block, index, columns, terms, d.y, d.weights, d.offset, d.rows[u:], d.ridges, d.floor[u:],
             move.quota, atoms, ws, values, move.loss, d.limits, move.rules, d.intercept, d.nonnegative,
             ceiling, lo, hi,
         )  # fmt: skip
-        candidates, moved = columns[0, ws.shape[2] :], False
         for a in range(atoms.shape[2]):
             moved |= columns[0, lead + a] != atoms[0, 0, a]
         if not moved:

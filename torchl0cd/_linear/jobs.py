@@ -63,7 +63,7 @@ def brief(loss: Loss, shape: Shape, lead: int, slots: int, level: Level) -> Brie
     detour = allowance.always_detours(shape, level), OVERSHOOT
     rules = Rules(level.exchanges, shape.weak, loss.close, *detour, SURPLUS, allowance.PLACES, allowance.BATCH)
     size = lead + slots
-    return Brief(moves, rules, 80 * (size + GROWTH.width) * (shape.rows + 100) * size)
+    return Brief(moves, rules, 25 * (size + GROWTH.width) * (shape.rows + 100) * size)
 
 
 def _run(
