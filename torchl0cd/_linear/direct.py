@@ -42,19 +42,20 @@ def _applies(session: Session, k: int) -> bool:
     )  # fmt: skip
 
 
-def _laid_out(session: Session, loss: Loss, weights: torch.Tensor) -> Data:
-    """What `small.kernel_data` would make of `layout.make_task`."""
+def _laid_out(session: Session, loss: Loss, weights: Array) -> Data:
+    """What `small.kernel_data` would make of `layout.make_task`. The `weights` (1, n) add up to 1."""
     design, p = session.data.design, session.data.design.features
-    profile, rounding = design.normalise([(slice(0, 1), weights)], 1, True), ROUNDING[design.dtype]
-    share, variance, (tol, margin) = weights.numpy(), profile.variance.numpy(), tolerances(loss)
-    ridge, real = np.zeros((1, p + 2)), share.dtype
+    real, rounding = np.dtype(f"f{design.dtype.itemsize}"), ROUNDING[design.dtype]
+    weights, (tol, margin) = weights.astype(real, "C"), tolerances(loss)
+    profile = design.normalise([(slice(0, 1), torch.from_numpy(weights))], 1, True)
+    variance, ridge = profile.variance.numpy(), np.zeros((1, p + 2))
     ridge[:, :p], ridge[:, -1] = session.options.l2 * variance, 1.0
     damping = np.where(profile.usable.numpy(), ridge[:, :p] + 1e-30, np.inf).astype(real)
     X, center, gain, block, places = design.arrays
-    y, rows = (session.data.targets[0] > 0).numpy().astype(real, "C"), np.zeros((1, 4), np.int64)
+    y, rows = (session.data.targets > 0).numpy()[0].astype(real, "C"), np.zeros((1, 4), np.int64)
     return Data(
         X, center, gain, block, places, np.array([[p]], np.int64), variance.astype(real), damping, ridge,
-        y, share, np.empty((1, 0), real), rows, rows[0, :1], np.array([rounding.floor]),
+        y, weights, np.empty((1, 0), real), rows, rows[0, :1], np.array([rounding.floor]),
         (tol, rounding.noise, rounding.jitter, margin), True, False,
     )  # fmt: skip
 
@@ -82,10 +83,10 @@ def fit(session: Session, k: int) -> LinearFit | None:
     """The result of `fit_linear` with `k` and no `init`, or None."""
     if not _applies(session, k):
         return None
-    design, loss, weights = session.data.design, session.options.make_loss(), session.data.weights[0].double()
-    if not (total := float(weights.sum())) > 0:
+    design, loss, weights = session.data.design, session.options.make_loss(), session.data.weights.double()
+    if not 0 < (total := weights.numpy().sum()) < np.inf:
         return None
-    data, shape = _laid_out(session, loss, (weights / total).to(design.dtype)), shape_of(design)
+    data, shape = _laid_out(session, loss, weights.numpy()[0] / total), shape_of(design)
     state = [np.full((1, 1, k), -1, np.int64), np.zeros((1, 1, 1 + k)), np.zeros(1)]
     for effort in range(1, session.options.effort + 1):
         level = LEVELS[effort]

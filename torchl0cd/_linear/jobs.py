@@ -61,7 +61,9 @@ def brief(loss: Loss, shape: Shape, lead: int, slots: int, level: Level) -> Brie
         move(Breadth(LEADERS, 1, 1, 0), LOOK),
     )
     detour = allowance.always_detours(shape, level), OVERSHOOT
-    rules = Rules(level.exchanges, shape.weak, loss.close, *detour, SURPLUS, allowance.PLACES, allowance.BATCH)
+    rules = Rules(
+        level.exchanges, shape.weak, loss.close, *detour, SURPLUS, allowance.PLACES, allowance.BATCH
+    )
     size = lead + slots
     return Brief(moves, rules, 25 * (size + GROWTH.width) * (shape.rows + 100) * size)
 
