@@ -69,14 +69,14 @@ def brief(loss: Loss, shape: Shape, lead: int, slots: int, level: Level) -> Brie
 
 
 def _run(
-    data: Data, how: Brief, known: list[Sequence[Array]], table: Array, listed: Array,
+    data: Data, how: Brief, known: Sequence[Sequence[Array]], table: Array, listed: Array,
     phases: Iterable[tuple[int, int]], bar: Any,
 ) -> list[Array]:  # fmt: skip
     """The atoms, weights and values (jobs, P, ...) after the `phases`, which are ranges of jobs.
 
     `known` has the same three for the first jobs. The last one stands for the rest too.
     """
-    out, problems = [np.array(parts) for parts in zip(*known, *known[-1:] * (JOBS - len(known)))], len(table)
+    out, problems = [np.array(parts) for parts in zip(*known, *[known[-1]] * (JOBS - len(known)))], len(table)
     done = np.zeros(problems, np.bool_)
     args = (data, how.moves, how.rules, table, listed, done, out[0][:, :, 0], out[1][:, :, 0], out[2])
     for start, stop in phases:
