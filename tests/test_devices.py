@@ -16,7 +16,9 @@ PROGRAMS, CPU = ROOT / "tests" / "programs", torch.device("cpu")
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the simulated device needs a newer torch")
-@pytest.mark.parametrize("check", ["linear", "solvers", "modules", "sync_counts"])
+@pytest.mark.parametrize(
+    "check", ["linear", "solvers", "modules", pytest.param("sync_counts", marks=pytest.mark.standalone)]
+)
 def test_on_a_simulated_device(check):
     assert run_python(PROGRAMS / "on_second_device.py", check, PYTHONPATH=str(ROOT / "tests")).endswith(
         "done\n"

@@ -1,7 +1,5 @@
 """The default search on wide and on deceptive data, where the greedy start is not enough."""
 
-import itertools
-
 import pytest
 import scipy.sparse
 import torch
@@ -15,9 +13,12 @@ from torchl0cd._linear import allowance
 def best_of_size(X, y, k, l2):
     """The lowest logistic objective over all sets of k features, by Newton's method on each."""
     Z = (X - X.mean(0)) / X.std(0, correction=0)
-    sets = torch.tensor(list(itertools.combinations(range(X.shape[1]), k)))
-    A = F.pad(Z.T[sets], (0, 0, 0, 1), value=1.0)
-    ridge, w = torch.tensor([l2] * k + [0], dtype=X.dtype), A.new_zeros(len(A), k + 1, 1)
+    sets = torch.combinations(torch.arange(X.shape[1]), k)
+    return min(best_of(F.pad(Z.T[part], (0, 0, 0, 1), value=1.0), y, k, l2) for part in sets.split(2000))
+
+
+def best_of(A, y, k, l2):
+    ridge, w = torch.tensor([l2] * k + [0], dtype=A.dtype), A.new_zeros(len(A), k + 1, 1)
     for _ in range(7):
         p = (w * A).sum(1, keepdim=True).sigmoid()
         gradient = (A * (p - y)).mean(2, keepdim=True) + ridge[:, None] * w

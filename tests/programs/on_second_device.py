@@ -48,7 +48,7 @@ def linear():
         same_fields(fit, l0.fit_linear(X, y, **options))
     X, y = make_data("logistic", p=50, dtype=torch.float32)
     there = X.to(DEVICE), y.to(DEVICE)
-    for options in ({"k": 19, "effort": 0}, {"k": 3, "class_weight": "balanced"}, {"k": 1, "effort": 2}):
+    for options in ({"k": 19, "effort": 0}, {"k": 3, "class_weight": "balanced"}, {"k": 2, "effort": 2}):
         same_fields(*(l0.fit_linear(*data, loss="logistic", **options) for data in (there, (X, y))))
     for entry, name, options in (
         (l0.fit_path, "weight", {"max_k": 3}),

@@ -88,7 +88,8 @@ class Shape(NamedTuple):
 
     @property
     def wide_beam(self) -> bool:
-        return self.rows <= FEW_ROWS and self.features >= WIDE
+        """Whether a wide beam runs, on X or the shortlist. It leaves detours and restarts little to find."""
+        return self.features >= WIDE if self.rows <= FEW_ROWS else self.rows <= MANY_ROWS
 
 
 def shape_of(design: Design) -> Shape:
@@ -96,16 +97,17 @@ def shape_of(design: Design) -> Shape:
 
 
 def always_detours(shape: Shape, level: Level) -> bool:
-    """Whether the greedy start takes its detour even where the other starts run. They mostly replace it."""
-    return level.scale > 1 or not (shape.wide_beam or FEW_ROWS < shape.rows <= MANY_ROWS)
+    """Whether the greedy start takes its detour even where the other starts run."""
+    return level.scale > 1 or not shape.wide_beam
 
 
-def patience_when_short(shape: Shape, level: Level) -> int:
-    """The patience of restarts after the other starts, up to the size `SHORT`.
-
-    A wide beam leaves them little to find, and on a very small X one round costs as much as all before it.
-    """
-    return int(shape.features >= 2 * OVERHEAD) if shape.wide_beam else level.patience
+def patience(shape: Shape, k: int, level: Level) -> int:
+    """The patience of restarts after the other starts. On a tiny X a round costs as much as all before it."""
+    if k <= 1:
+        return 0
+    if k <= SHORT and shape.wide_beam:
+        return int(shape.rows > FEW_ROWS or shape.features >= 2 * OVERHEAD)
+    return level.patience
 
 
 def _allowance(shape: Shape, k: int, scale: int) -> tuple[int, ...]:

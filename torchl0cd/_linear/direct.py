@@ -18,7 +18,7 @@ from .._kernels import numba_newton
 from .._kernels.numba_walk import Data
 from .._losses import Loss
 from . import jobs
-from .allowance import FEW_ATOMS, LARGE, LEVELS, SHORT, allowances, patience_when_short, shape_of
+from .allowance import FEW_ATOMS, LARGE, LEVELS, allowances, patience, shape_of
 from .results import LinearFit
 from .session import Session
 from .task import ROUNDING, tolerances
@@ -28,12 +28,11 @@ def _applies(session: Session, k: int) -> bool:
     """Whether `effort.improve` would run nothing but `starts.fused`, on a single plain unit."""
     data, options, design = session.data, session.options, session.data.design
     loss = options.make_loss()
-    if options.effort == 2:
-        only_starts = k <= SHORT and not patience_when_short(shape_of(design), LEVELS[2])
-    else:
-        only_starts = k <= LARGE and options.effort == 1
+    only_starts = options.effort == 1 or (
+        options.effort == 2 and not patience(shape_of(design), k, LEVELS[2])
+    )
     return (
-        only_starts and k > 0 and design.features > FEW_ATOMS
+        only_starts and 0 < k <= LARGE and design.features > FEW_ATOMS
         and design.small is not None and design.ranks.alone
         and not data.batched and data.targets.shape[1] == data.weights.shape[1] == 1
         and loss.targets == "binary" and loss.code is not None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import screening, starts
-from .allowance import FEW_ATOMS, LARGE, LEVELS, OVERSHOOT, SHORT, Level, patience_when_short, shape_of
+from .allowance import FEW_ATOMS, LARGE, LEVELS, OVERSHOOT, Level, patience, shape_of
 from .descent import descend, grow, on, repeat, shrink
 from .joint import each_output
 from .newton import refit
@@ -94,11 +94,11 @@ def _thorough(task: Task, state: State, target: Tensor, effort: int) -> State:
         state = starts.challenge(task, state, target, level, functools.partial(_detour, level=level))
     if effort == 1:
         return state
-    short, shape = target[:, 0] <= SHORT, shape_of(task.design)
-    for mask, patience in ((short, patience_when_short(shape, level)), (~short, level.patience)):
-        if patience:
-            restarts = functools.partial(_restarts, level=level._replace(patience=patience))
-            state = on(task, state, target, mask, restarts)
+    shape = shape_of(task.design)
+    waits = [patience(shape, k, level) for k in target[:, 0].tolist()]
+    for wait in sorted(set(waits) - {0}):
+        restarts = functools.partial(_restarts, level=level._replace(patience=wait))
+        state = on(task, state, target, torch.tensor(waits, device="cpu").to(target.device) == wait, restarts)
     return state
 
 
