@@ -29,11 +29,23 @@ def _count(X: Array, counts: Array, lo: int, hi: int) -> None:
 
 @kernel
 def _fill(X: Array, ends: Array, rows: Array, values: Array, lo: int, hi: int) -> None:
-    for i in range(ix(len(X))):
-        for j in range(ix(lo), ix(hi)):
-            if X[i, j] != 0:
-                rows[ix(ends[j])], values[ix(ends[j])] = i, X[i, j]
-                ends[j] += 1
+    """A test of each entry would often be mispredicted. This lists the busy runs of 8, then their entries."""
+    flags = np.zeros((hi - lo + 7) // 8 * 8, np.uint8)
+    runs, busy, found = flags.view(np.uint64), np.empty(len(flags), np.int64), np.empty(len(flags), np.int64)
+    for i in range(len(X)):
+        row, busy_runs, count = X[i, lo:hi], 0, 0
+        for j in range(len(row)):
+            flags[j] = row[j] != 0
+        for run in range(len(runs)):
+            busy[ix(busy_runs)] = 8 * run
+            busy_runs += runs[run] != 0
+        for first in busy[:busy_runs]:
+            for j in range(8):
+                found[ix(count)] = first + j
+                count += np.int64(flags[ix(first + j)])
+        for j in found[:count]:
+            rows[ends[lo + j]], values[ends[lo + j]] = i, row[j]
+            ends[lo + j] += 1
 
 
 def nonzeros(X: Tensor, share: float) -> Nonzeros | None:
