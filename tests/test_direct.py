@@ -29,7 +29,7 @@ def both_ways(monkeypatch, X, y, shortcut, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"k": 1},
+        {"k": 1, "effort": 2},
         {"k": 20},
         {"effort": 2},
         {"loss": "squared_hinge", "l2": 0.1},

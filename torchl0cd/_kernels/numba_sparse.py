@@ -42,7 +42,7 @@ def _fill(X: Array, ends: Array, rows: Array, values: Array, lo: int, hi: int) -
         for first in busy[:busy_runs]:
             for j in range(8):
                 found[ix(count)] = first + j
-                count += np.int64(flags[ix(first + j)])
+                count += flags[ix(first + j)] != 0
         for j in found[:count]:
             rows[ends[lo + j]], values[ends[lo + j]] = i, row[j]
             ends[lo + j] += 1

@@ -181,16 +181,18 @@ def gather(
     X: Tensor, center: Tensor, gain: Tensor, ids: Tensor, out: Tensor, slots: Tensor, start: int
 ) -> None:
     *source, which, block, places = arrays(X, center, gain, ids, out, slots)
-    n, work = X.shape[1], 12 * len(ids) * X.shape[1]
-    if len(ids) > n:
-        spread(
-            lambda lo, hi: _gather(*source, which[lo:hi], block, places[lo:hi], start, 0, n),
-            len(ids),
-            work,
-            pieces=1,
-        )
+    n, count = X.shape[1], len(ids)
+
+    def by_column(lo: int, hi: int) -> None:
+        _gather(*source, which[lo:hi], block, places[lo:hi], start, 0, n)
+
+    def by_row(lo: int, hi: int) -> None:
+        _gather(*source, which, block, places, start, lo, hi)
+
+    if count > n:  # so many columns share cache lines, and cost less each
+        spread(by_column, count, 12 * count * n, pieces=1)
     else:
-        spread(lambda lo, hi: _gather(*source, which, block, places, start, lo, hi), n, work, pieces=1)
+        spread(by_row, n, 30 * count * n, pieces=1)
 
 
 @kernel

@@ -87,8 +87,8 @@ class Shape(NamedTuple):
         return Breadth(24 if self.rows <= FEW_ROWS else 96, 6, 6, 0)
 
     @property
-    def wide_beam(self) -> bool:
-        """Whether a wide beam runs, on X or the shortlist. It leaves detours and restarts little to find."""
+    def covered(self) -> bool:
+        """Whether the other starts leave a detour or restarts little to find. Few rows need a wide beam."""
         return self.features >= WIDE if self.rows <= FEW_ROWS else self.rows <= MANY_ROWS
 
 
@@ -98,14 +98,14 @@ def shape_of(design: Design) -> Shape:
 
 def always_detours(shape: Shape, level: Level) -> bool:
     """Whether the greedy start takes its detour even where the other starts run."""
-    return level.scale > 1 or not shape.wide_beam
+    return level.scale > 1 or not shape.covered
 
 
 def patience(shape: Shape, k: int, level: Level) -> int:
     """The patience of restarts after the other starts. On a tiny X a round costs as much as all before it."""
     if k <= 1:
         return 0
-    if k <= SHORT and shape.wide_beam:
+    if k <= SHORT and shape.covered:
         return int(shape.rows > FEW_ROWS or shape.features >= 2 * OVERHEAD)
     return level.patience
 

@@ -78,10 +78,7 @@ def _result(design: Design, d: Data, loss: Loss, features: Array, w: Array) -> L
     return LinearFit(*fields)
 
 
-def fit(session: Session, k: int) -> LinearFit | None:
-    """The result of `fit_linear` with `k` and no `init`, or None."""
-    if not _applies(session, k):
-        return None
+def _fit(session: Session, k: int) -> LinearFit | None:
     design, loss, weights = session.data.design, session.options.make_loss(), session.data.weights.double()
     if not 0 < (total := weights.numpy().sum()) < np.inf:
         return None
@@ -93,3 +90,9 @@ def fit(session: Session, k: int) -> LinearFit | None:
         state = jobs.all_starts(data, how, state, table, session.bar)
     features = state[0][0, 0]
     return _result(design, data, loss, features, state[1]) if features[-1] >= 0 else None
+
+
+def fit(session: Session, k: int) -> LinearFit | None:
+    """The result of `fit_linear` with `k` and no `init`, or None."""
+    with np.errstate(all="ignore"):  # as torch does, when a cast overflows
+        return _fit(session, k) if _applies(session, k) else None
