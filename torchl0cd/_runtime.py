@@ -31,7 +31,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     """Leave the caller's `autocast` and `inference_mode` and record no graph, in this thread only."""
     casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     uncast = torch.autocast(device.type, enabled=False) if casting else contextlib.nullcontext()
-    with torch.inference_mode(False), torch.set_grad_enabled(False), uncast:
+    with torch.inference_mode(False), torch.no_grad(), uncast:
         yield
 
 

@@ -37,6 +37,7 @@ class DenseDesign(Design):
         if self.resident and (X.dtype != dtype or not X.is_contiguous()):
             X = self._converted(X)
         self._X = X
+        # The cache has at least twice the workspace, so `_open_cache` fills it with all of such an X.
         if backend.compiled and self.resident and self.dense_bytes <= min(_SMALL, workspace):
             self.small = X
 

@@ -46,12 +46,12 @@ def derivatives(task: Task, loss: Loss, state: State, columns: Tensor) -> Tensor
     return None if found is None else torch.from_numpy(found[0])
 
 
-def kernel_move(plan: Plan, features: int) -> Move:
+def kernel_move(plan: Plan) -> Move:
     loss, ranking = plan.loss, plan.loss.for_moves
     assert loss.code is not None
     assert ranking.code is not None
     return Move(
-        min(plan.width, features), np.array(plan.quota), plan.rules, (loss.code, loss.parameter),
+        plan.width, np.array(plan.quota), plan.rules, (loss.code, loss.parameter),
         (ranking.code, ranking.negligible, ranking.quadratic),
     )  # fmt: skip
 
@@ -113,7 +113,7 @@ def move(task: Task, state: State, plan: Plan, banned: Tensor | None, keep: int)
     columns = np.concatenate([support, candidates, np.full((len(units), 1), -1)], 1)
     if (whole := task.design.cached(source, torch.from_numpy(columns))) is None:
         return None
-    own, out = kernel_move(plan, task.design.features), outputs(state, keep)
+    own, out = kernel_move(plan), outputs(state, keep)
     args = (
         *arrays(*whole), columns, terms, *tables, task.ridge.numpy(), task.floor.numpy()[units], own.quota,
         *out, own.loss, (task.tol, task.noise, task.jitter, task.margin), own.rules, *flags(task), np.inf,

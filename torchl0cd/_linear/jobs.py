@@ -47,8 +47,7 @@ def brief(loss: Loss, shape: Shape, lead: int, slots: int, level: Level) -> Brie
 
     def move(breadth: Breadth, allowed: Allowed, forced: bool = False, loss: Loss = loss) -> Move:
         trials = quota(breadth, shape.features, sizes, loss.quadratic)
-        rules = (*allowed, forced or allowed.forced, loss.quadratic)
-        return kernel_move(Plan(breadth.width, trials, rules, loss), shape.features)
+        return kernel_move(Plan(breadth.width, trials, allowed.rules(forced, loss.quadratic), loss))
 
     moves = (
         move(GROWTH, ADD),

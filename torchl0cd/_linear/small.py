@@ -34,8 +34,7 @@ def walk(task: Task, state: State, plan: Plan, times: Tensor | int, banned: Tens
     """Up to `times` moves in a row, without the `banned` (P, .) atoms."""
     design, counts, out = task.design, np.empty(state.problems, np.int64), outputs(state, 1)
     counts[:] = times.numpy().clip(0) if isinstance(times, Tensor) else times
-    move = kernel_move(plan, design.features)
-    args = (kernel_data(task, state), move, counts, banned_atoms(state, banned), *out)
+    args = (kernel_data(task, state), kernel_move(plan), counts, banned_atoms(state, banned), *out)
     task.bar.update()
     step = work(task, state, plan) + bool(plan.width) * 3 * design.rows * design.features
     spread(lambda lo, hi: numba_walk.walk(*args, lo, hi), state.problems, step * int(counts.sum()), pieces=8)

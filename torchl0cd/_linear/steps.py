@@ -54,6 +54,10 @@ class Allowed(NamedTuple):
         """A step that only adds or only drops is taken even if it raises the objective."""
         return not self.swap and self.add != self.drop
 
+    def rules(self, forced: bool, exact: bool) -> tuple[bool, ...]:
+        """As `compiled.Plan` takes them."""
+        return (*self, forced or self.forced, exact)
+
 
 ADD, DROP, SWAP = Allowed(True, False, False), Allowed(False, True, False), Allowed(False, False, True)
 ANY, LOOK = Allowed(True, True, True), Allowed(False, False, False)
@@ -95,7 +99,7 @@ def _best_moves(task: Task, state: State, model: Model, allowed: Allowed, breadt
 
 
 def plan(task: Task, slots: int, breadth: Breadth, allowed: Allowed, forced: bool = False) -> compiled.Plan:
-    width, rules = 0 if allowed == DROP else breadth.width, (*allowed, forced or allowed.forced, task.exact)
+    width, rules = 0 if allowed == DROP else breadth.width, allowed.rules(forced, task.exact)
     return compiled.Plan(width, breadth.quota(task, slots), rules, task.loss)
 
 
