@@ -18,6 +18,8 @@ class Loss:
 
     name: ClassVar[str]
     targets: ClassVar[Literal["real", "count", "binary", "class"]]
+    #: Targets may be probabilities as well as labels.
+    soft_labels: ClassVar[bool] = False
     #: The loss's case in the compiled kernels. With None, refits run in torch.
     code: ClassVar[int | None] = None
     #: The second derivative is the constant 1, so a quadratic model is exact.
@@ -100,6 +102,7 @@ class Logistic(Loss):
 
     name = "logistic"
     targets = "binary"
+    soft_labels = True
     code = codes.LOGISTIC
     negligible = 1.0
     reach = 1.0
@@ -187,6 +190,7 @@ class Multinomial(Loss):
 
     name = "multinomial"
     targets = "class"
+    soft_labels = True
     negligible = 1.0
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Set
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -57,6 +58,31 @@ def _writable_alias(array: np.ndarray) -> np.ndarray:
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
+def _column_values(name: str, label: Any, column: Any) -> np.ndarray:
+    problem = f"{name} must hold numbers, but its column {label!r} has type {column.dtype}"
+    if column.dtype.kind in "mM":
+        raise TypeError(f"{problem}; convert times to numbers, such as seconds, or drop the column")
+    try:
+        return column.to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{problem} ({error}); encode it as numbers, or drop it") from error
+
+
+def _as_array(name: str, value: Any) -> np.ndarray:
+    """Sets become sorted arrays. A DataFrame of mixed types is read by column, so that errors name one."""
+    if isinstance(value, Set):
+        return np.asarray(sorted(value))
+    if hasattr(value, "iloc") and value.ndim == 2:
+        kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in value.dtypes}
+        if not (kinds <= set("iufc") or kinds == {"b"}):
+            return np.stack([_column_values(name, *item) for item in value.items()]).T
+    return np.asarray(value)
+
+
+def is_sparse(X: Any) -> bool:
+    return X.layout != torch.strided if isinstance(X, Tensor) else scipy.sparse.issparse(X)
+
+
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A real tensor outside autograd, on the same memory where possible. It must never be written to.
 
@@ -70,7 +96,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
             )
         tensor = value.detach()
     else:
-        array = np.asarray(value)
+        array = _as_array(name, value)
         if (array.dtype == object and array.ndim) or array.dtype == np.longdouble:  # such as mixed DataFrames
             try:
                 array = array.astype(np.float64)

@@ -1,0 +1,135 @@
+"""The readers of batches, and how models are called on them."""
+
+import collections
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch import nn
+from torch.utils import data
+
+from torchl0cd._data.batches import batches_of, inputs_of, moved, shuffles, split_batch
+from torchl0cd._data.calls import call_model
+
+pytestmark = pytest.mark.host
+A = torch.tensor([[1.0], [2.0]])
+B = torch.tensor([[10.0], [30.0]])
+Y = torch.tensor([0, 1])
+Row = collections.namedtuple("Row", "a target b")
+
+
+class Optional(nn.Module):
+    def forward(self, a=None, b=None, labels=None):
+        assert labels is None
+        return a.neg() if b is None else a - b
+
+
+def two(a, b):
+    return a - b
+
+
+def unpacks_itself(a, b=None):
+    return a[0] - a[1]
+
+
+@pytest.mark.parametrize(
+    ("batch", "labels", "model"),
+    [
+        ({"b": B, "a": A, "labels": Y}, None, Optional()),
+        ({"b": B, "a": A, "label": Y, "id": Y}, None, two),
+        ({"b": B, "a": A, "kind": Y}, "kind", lambda batch: batch["a"] - batch["b"]),
+        ({"image": A - B, "label": Y}, None, nn.Hardshrink()),
+        ({"a": B - A, "label": Y}, None, Optional()),
+        (({"b": B, "a": A}, Y), None, two),
+        (({"b": B, "a": A}, Y), None, lambda **inputs: inputs["a"] - inputs["b"]),
+        (({"b": B, "a": A}, Y), None, lambda a: a["a"] - a["b"]),
+        (((A, B), Y), None, two),
+        (((A, B), Y), None, Optional()),
+        (((A, B), Y), None, unpacks_itself),
+        (((A, B), Y), None, lambda *whole: whole[0][0] - whole[0][1]),
+        ((A, B, Y), -1, lambda *inputs: inputs[0] - inputs[1]),
+        ((Y, A, B), 0, lambda pair: pair[0] - pair[1]),
+        (Row(A, Y, B), "target", two),
+    ],
+)
+def test_a_model_gets_its_inputs_as_it_asks(batch, labels, model):
+    inputs, label = split_batch(batch, labels)
+    assert label is Y
+    assert torch.equal(call_model(model, moved(inputs, A.device)), A - B)
+
+
+@pytest.mark.parametrize(
+    ("batch", "model"),
+    [
+        (B - A, Optional()),
+        ([B - A], Optional()),
+        ((B - A, Y), Optional()),
+        ((B - A, Y, Y), lambda x: -x),
+        ((A, B), two),
+        ((A, B, Y), Optional()),
+        (((A, B), Y), two),
+        ({"a": A, "b": B, "labels": Y}, Optional()),
+        ({"x": A, "y": B}, lambda x, y: x - y),
+    ],
+)
+def test_labels_are_dropped_where_none_are_needed(batch, model):
+    assert torch.equal(call_model(model, inputs_of(batch, model)), A - B)
+
+
+@pytest.mark.parametrize(
+    ("batch", "labels", "message"),
+    [
+        ({"a": A}, None, r"keys \['a'\].*labels="),
+        ({"a": A, "y": Y, "label": Y}, None, "labels="),
+        ({"a": A, "y": Y}, "kind", "labels='kind' is not a key"),
+        ((A, B, Y), None, "labels=-1"),
+        ((A, B, Y), 3, "from -3 to 2"),
+        ((A, Y), "y", "a position"),
+        (A, None, "batch of Tensor"),
+    ],
+)
+def test_a_label_that_cannot_be_found(batch, labels, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        split_batch(batch, labels)
+
+
+def test_a_call_that_fails_says_why():
+    with pytest.raises(TypeError, match=r"takes \(a, b\) but the input has the keys \['a', 'c'\]"):
+        call_model(two, {"a": A, "c": B})
+    with pytest.raises(KeyError, match="typo"):
+        call_model(lambda batch: batch["typo"].sum(), {"a": None})
+
+
+def test_whole_inputs_are_cut_into_batches():
+    rows = torch.arange(600)
+    texts = [str(row) for row in range(600)]
+    for given in (texts, tuple(texts), np.array(texts), pd.Series(texts, index=range(600, 0, -1))):
+        assert all(part == list(map(str, y.tolist())) for part, y in batches_of(given, rows))
+    for given in ({"a": 2 * rows, "b": rows.tolist()}, (2 * rows, rows.numpy())):
+        assert torch.equal(torch.cat([call_model(two, part) for part, _ in batches_of(given, rows)]), rows)
+    with pytest.raises(ValueError, match="599 rows and y has 600"):
+        batches_of({"a": rows, "b": rows[1:]}, rows)
+
+
+class OwnShuffle(data.Sampler):
+    def __iter__(self):
+        return iter(torch.randperm(20).tolist())
+
+    def __len__(self):
+        return 20
+
+
+def test_loaders_that_shuffle_are_recognised():
+    rows = list(range(20))
+    for options in (
+        {"shuffle": True},
+        {"sampler": OwnShuffle()},
+        {"sampler": data.DistributedSampler(rows, 2, 0)},
+        {"batch_sampler": data.BatchSampler(data.SubsetRandomSampler(rows), 4, False)},
+    ):
+        assert shuffles(data.DataLoader(rows, **options))
+        assert shuffles(iter(data.DataLoader(rows, **options)))
+    for options in ({}, {"sampler": rows[::-1]}, {"sampler": data.DistributedSampler(rows, 2, 0, False)}):
+        assert not shuffles(data.DataLoader(rows, **options))
+    assert not shuffles(rows)
