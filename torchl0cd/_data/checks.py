@@ -76,6 +76,8 @@ def _as_array(name: str, value: Any) -> np.ndarray:
         kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in value.dtypes}
         if not (kinds <= set("iufc") or kinds == {"b"}):
             return np.stack([_column_values(name, *item) for item in value.items()]).T
+    elif hasattr(value, "iloc") and not isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
+        return value.to_numpy(np.float64, na_value=np.nan) if value.hasnans else np.asarray(value.tolist())
     return np.asarray(value)
 
 
@@ -119,7 +121,8 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
 
 def first_failure(values: Tensor, test: Callable[[Tensor], Tensor]) -> list[int] | None:
     """Where `test` first fails. It sees a few rows at a time, so a large input is never copied."""
-    rows, size = torch.atleast_1d(values), default_workspace(values.device) // 256
+    rows = torch.atleast_1d(values)
+    size = default_workspace(values.device) // 256
     for run in spans(len(rows), size // max(1, rows.shape[1:].numel())):
         if not (good := test(rows[run])).all():
             first, *rest = (~good).nonzero()[0].tolist()
@@ -135,7 +138,8 @@ def require(name: str, values: Tensor, test: Callable[[Tensor], Tensor], rule: s
 
 def require_finite(name: str, values: Tensor, dtype: torch.dtype | None = None) -> None:
     """With `dtype`, the values must also fit in that type."""
-    rule, remedy = "finite (no NaN or inf)", "remove or replace such values"
+    rule = "finite (no NaN or inf)"
+    remedy = "remove or replace such values"
     require(name, values, lambda part: part.to(dtype or part.dtype).isfinite(), rule, remedy)
 
 

@@ -50,14 +50,19 @@ def take_columns(frame: Any, positions: list[int]) -> Any:
     return frame.iloc[:, positions] if hasattr(frame, "iloc") else frame[:, positions]
 
 
+def reordering(name: str, given: Names | None, wanted: Names | None) -> list[int] | None:
+    """Where each of `wanted` stands in `given`. None if they agree, or if either side has no names."""
+    if given is None or wanted is None or given == wanted:
+        return None
+    if (_only_counts(given) or _only_counts(wanted)) and not set(wanted) <= set(given):
+        return None
+    return _positions(name, given, wanted)
+
+
 def in_order(name: str, X: Any, names: Names | None) -> Any:
     """The columns `names` of a DataFrame, in that order. Without names on either side, X as it is."""
-    given = column_names(X)
-    if names is None or given is None or given == names:
-        return X
-    if _only_counts(given) and not set(names) <= set(given):
-        return X
-    return take_columns(X, _positions(name, given, names))
+    order = reordering(name, column_names(X), names)
+    return X if order is None else take_columns(X, order)
 
 
 def filled_table(name: str, frame: Any) -> Tensor:
@@ -66,8 +71,8 @@ def filled_table(name: str, frame: Any) -> Tensor:
     if values.is_floating_point() and (where := first_failure(values, torch.isfinite)):
         row, column = where
         raise ValueError(
-            f"{name} must be finite (no NaN or inf), got {values[row, column].item()} at {where}, "
-            f"in the column {list(frame.columns)[column]!r}; fill in or drop such cells"
+            f"{name} must be finite (no NaN or inf), got {values[row, column].item()} in row {row} "
+            f"of the column {list(frame.columns)[column]!r}; fill in or drop such cells"
         )
     return values
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from . import direct
 from .options import check_sparsity
 from .results import LinearFit, pack
 from .search import search_price, search_size
-from .session import open_session, report, warm_state
+from .session import initial_weights, open_session, report, warm_state
 
 
 def fit_linear(
@@ -41,13 +42,15 @@ def fit_linear(
     """Fit sparse linear models: minimise `weighted mean loss + l2/2 |W|^2`, with k features or at a price.
 
     W is the weight on standardised features and the bias is free. The returned weights apply to the raw X,
-    on its device, in float64 if X is float64 and otherwise in float32.
+    on its device, in float64 if X is float64 and otherwise in float32, unless float32 cannot hold the
+    integers in X or the targets.
 
     Args:
         X: (n, p), or (B, n, p) for B data sets. A tensor, array, DataFrame or memory map of any real type,
             or a torch or SciPy sparse matrix.
         y: (n,) or (n, T), with a leading B if X has one. Class indices for "multinomial"; 0/1, -1/+1 or
-            bool for "logistic" and "squared_hinge".
+            bool for "logistic" and "squared_hinge". "multinomial" and "logistic" also take probabilities.
+            For these three a label of -100 is left out.
         loss: "squared", "logistic", "multinomial", "squared_hinge", "huber" or "poisson".
         k: the number of features. Give either this or `lam`.
         lam: the price of each thing that k would count: a weight, a shared feature or a group.
@@ -59,7 +62,7 @@ def fit_linear(
         sample_weight: (n,), or (n, T) to weight each output differently. With a 1-D y each column is a
             problem of its own, which runs folds or bootstrap draws as one batch.
         groups: a label for each feature. A group enters whole, and k counts groups.
-        keep: indices of features that are always in and do not count towards k.
+        keep: indices or names of features that are always in and do not count towards k.
         nonnegative: allow no negative weight.
         fit_intercept: without it the bias is zero, and features are scaled but not centred.
         standardize: if False, the ridge applies to the raw weights.
@@ -75,11 +78,24 @@ def fit_linear(
         progress: show a progress bar. By default, only for long work on a terminal.
     """
     options = {
-        "loss": loss, "l2": l2, "budget": budget, "effort": effort, "groups": groups, "keep": keep,
-        "nonnegative": nonnegative, "fit_intercept": fit_intercept, "standardize": standardize, "seed": seed,
-        "class_weight": class_weight, "n_classes": n_classes, "huber_delta": huber_delta,
-        "max_passes": max_passes, "backend": backend, "workspace_mb": workspace_mb, "progress": progress,
-    }  # fmt: skip
+        "loss": loss,
+        "l2": l2,
+        "budget": budget,
+        "effort": effort,
+        "groups": groups,
+        "keep": keep,
+        "nonnegative": nonnegative,
+        "fit_intercept": fit_intercept,
+        "standardize": standardize,
+        "seed": seed,
+        "class_weight": class_weight,
+        "n_classes": n_classes,
+        "huber_delta": huber_delta,
+        "max_passes": max_passes,
+        "backend": backend,
+        "workspace_mb": workspace_mb,
+        "progress": progress,
+    }
 
     def own_checks() -> dict[str, Any]:
         return dict(zip(("k", "lam"), check_sparsity(k, lam))) | {"whether init is given": init is not None}
@@ -87,12 +103,12 @@ def fit_linear(
     opened = open_session("fit_linear", X, y, sample_weight, process_group, options, own_checks)
     with opened as (session, own):
         if lam is None and init is None and (fit := direct.fit(session, own["k"])):
-            return fit
+            return replace(fit, feature_names=session.data.feature_names)
         with session.untracked():
             task, state = session.task(own["k"] or 0, own["lam"])
             if init is not None:
-                state = warm_state(task, state, init, own["k"])
+                state = warm_state(task, state, initial_weights(init, session.data), own["k"])
             state, solved = search_price(task, state) if task.priced else search_size(task, state, own["k"])
             report(task, state, solved, own["k"])
             packed = pack(task, state, solved, session.data.batched)
-        return packed.fit(0, task.design.features, task.backend)
+        return packed.fit(0, task.design.features, task.backend, session.data.feature_names)

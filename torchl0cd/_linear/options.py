@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._data.checks import as_tensor, flag, one_of, real_number, require_index, whole_number
+from .._data.names import Names, by_label, feature_indices, per_feature
 from .._kernels import backend
 from .._losses import LOSSES, Loss, make_loss
 
@@ -58,6 +59,15 @@ class Options:
             if not self.make_loss().coupled:
                 raise ValueError(f"n_classes does not apply to loss={self.loss!r}; leave it out")
 
+    def by_position(self, names: Names | None) -> Options:
+        """These options with whatever is given by name put in the order of the features `names`."""
+        return replace(
+            self,
+            groups=per_feature("groups", self.groups, names),
+            keep=feature_indices("keep", self.keep, names),
+            class_weight=by_label(self.class_weight),
+        )
+
     def make_loss(self) -> Loss:
         return make_loss(self.loss, self.huber_delta)
 
@@ -79,7 +89,7 @@ def check_sparsity(k: Any, lam: Any) -> tuple[int | None, float | None]:
 
 
 def _on_host(value: Any) -> Any:
-    return value.cpu() if isinstance(value, Tensor) else sorted(value) if isinstance(value, set) else value
+    return value.cpu() if isinstance(value, Tensor) else value
 
 
 def kept_features(keep: Any, features: int) -> Tensor:
@@ -103,8 +113,10 @@ def group_members(groups: Any, kept: Tensor, features: int) -> Tensor | None:
         raise ValueError(
             f"groups has shape {labels.shape}; pass one label for each of the {features} features"
         )
-    if (labels != labels).any():
-        raise ValueError("groups must not hold NaN; give a feature outside any group a label of its own")
+    if not all(label is not None and (label == label) is True for label in set(labels.tolist())):
+        raise ValueError(
+            "groups must not hold NaN or None; give a feature outside any group a label of its own"
+        )
     free = np.setdiff1d(np.arange(features), kept.numpy())
     _, group, sizes = np.unique(labels[free], return_inverse=True, return_counts=True)
     order = np.argsort(group, kind="stable")

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from .._data.checks import one_of, whole_number
-from .results import LinearPath, pack
+from .results import LinearPath, Packed, pack
 from .search import search_path, search_price
 from .session import Session, open_session, report
 from .state import State, concatenate
@@ -55,7 +55,21 @@ def path_over_k(session: Session, max_k: int, **changes: Any) -> LinearPath:
     # The search leaves no rise beyond rounding, as when one more feature gains nothing.
     packed = packed._replace(objective=packed.objective.cummin(0).values)
     ks = torch.arange(max_k + 1, device=task.design.device)
-    return LinearPath(ks, None, packed, task.design.features, task.backend)
+    return LinearPath(ks, None, packed, task.design.features, task.backend, session.data.feature_names)
+
+
+def fold_paths(session: Session, weights: torch.Tensor, max_k: int, l2: Any) -> list[LinearPath]:
+    """A path over k for each fold of `weights` (1, folds, 1 or outputs, n), all fitted as one batch."""
+    task, empty = session.task(max_k, points=max_k + 1, weights=weights, l2=l2)
+    states, converged = search_path(task, empty, max_k)
+    report(task, states, converged, None)
+    packed = pack(task, states, converged, batched=False)
+    folds = weights.shape[1]
+    members = (
+        [packed] if folds == 1 else [Packed(*(part[:, fold] for part in packed)) for fold in range(folds)]
+    )
+    ks = torch.arange(max_k + 1, device=task.design.device)
+    return [LinearPath(ks, None, member, task.design.features, task.backend) for member in members]
 
 
 def _prices(counts: list[int], values: list[float]) -> list[float]:
@@ -97,4 +111,5 @@ def _path_over_lam(session: Session, max_k: int) -> LinearPath:
     report(priced, state, converged, None)
     packed, design = pack(task, state, converged, session.data.batched), task.design
     grid = torch.tensor(lams, dtype=design.dtype).to(design.device)
-    return LinearPath(torch.tensor(ks).to(design.device), grid, packed, design.features, priced.backend)
+    sizes = torch.tensor(ks).to(design.device)
+    return LinearPath(sizes, grid, packed, design.features, priced.backend, session.data.feature_names)

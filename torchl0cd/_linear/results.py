@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,10 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.checks import as_tensor
-from .._data.intake import is_sparse
-from .._data.sparse import columns_of
+from .._data.columns import dense_columns
+from .._data.names import Names, in_order
 from .._losses import Loss
+from .._runtime import exact_matmul
 from .layout import unit_means
 from .state import State
 from .task import SOURCE, Task
@@ -31,6 +32,7 @@ class LinearFit:
             separately, and (1,) for softmax and for shared or total budgets.
         converged: bool, like `objective`.
         backend: the kernels that ran: "numba", "triton" or "torch".
+        feature_names: the columns of X if it was a DataFrame, and otherwise None.
     """
 
     weight: Tensor
@@ -39,22 +41,14 @@ class LinearFit:
     objective: Tensor
     converged: Tensor
     backend: str
+    feature_names: Names | None = None
 
     def predict(self, X: Any) -> Tensor:
-        """The linear output (logits, or the log rate for Poisson), (n, T), for dense or sparse X."""
-        weight, used = self.weight, self.support.reshape(-1, self.weight.shape[-1]).any(0).nonzero()[:, 0]
-        foreign = is_sparse(X) and not isinstance(X, Tensor)
-        X = X if foreign else as_tensor("X", X, weight.device)
-        if X.ndim < 2 or X.shape[-1] != weight.shape[-1]:
-            raise ValueError(
-                f"X has shape {tuple(X.shape)}; pass rows of the {weight.shape[-1]} fitted features"
-            )
-        if foreign:
-            X = as_tensor("X", X.tocsc()[:, used.cpu().numpy()].toarray(), weight.device)
-        else:
-            X = columns_of(X if X.is_floating_point() else X.to(weight.dtype), used)
-        X = X[:, None] if weight.ndim == 4 and X.ndim == 3 else X
-        return X.to(weight.dtype) @ weight[..., used].mT + self.bias[..., None, :]
+        """The linear output (logits, or the log rate for Poisson), (n, T), for dense or sparse X.
+
+        The columns of a DataFrame are matched to `feature_names`.
+        """
+        return predict_rows(self, in_order("X", X, self.feature_names))
 
     def __repr__(self) -> str:
         return (
@@ -62,6 +56,18 @@ class LinearFit:
             f"objective={float(self.objective.mean()):.6g}, converged={bool(self.converged.all())}, "
             f"backend={self.backend!r})"
         )
+
+
+def predict_rows(fit: LinearFit, X: Any, rows: Tensor | None = None) -> Tensor:
+    """The linear output for some `rows` of X, or all. Only the columns in use are read."""
+    weight = fit.weight
+    used = fit.support.reshape(-1, weight.shape[-1]).any(0).nonzero()[:, 0]
+    X = dense_columns(X, used, weight.shape[-1], rows).to(weight.dtype)
+    X = X[:, None] if weight.ndim == 4 and X.ndim == 3 else X
+    # Raw weights can be huge and cancel against the bias, so the product must not run in a narrow type.
+    casting = torch.amp.is_autocast_available(X.device.type)
+    with torch.autocast(X.device.type, enabled=False) if casting else contextlib.nullcontext():
+        return exact_matmul(X, weight[..., used].mT) + fit.bias[..., None, :]
 
 
 class Packed(NamedTuple):
@@ -83,10 +89,10 @@ class Packed(NamedTuple):
         support = torch.zeros_like(weight, dtype=torch.bool).scatter_(-1, columns, True)
         return weight[..., :-1].contiguous(), support[..., :-1].contiguous()
 
-    def fit(self, point: int, features: int, backend: str) -> LinearFit:
+    def fit(self, point: int, features: int, backend: str, names: Names | None) -> LinearFit:
         weight, support = self.dense(point, features)
         bias, objective, converged = (part[point].clone() for part in self[2:])
-        return LinearFit(weight, bias, support, objective, converged, backend)
+        return LinearFit(weight, bias, support, objective, converged, backend, names)
 
 
 def pack(task: Task, state: State, converged: Tensor, batched: bool) -> Packed:
@@ -127,6 +133,7 @@ class LinearPath:
     Attributes:
         ks: (L,): the k of each point.
         lams: (L,): the price of each point on a path over lam, and otherwise None.
+        feature_names: as in `LinearFit`.
     """
 
     ks: Tensor
@@ -134,6 +141,7 @@ class LinearPath:
     _packed: Packed = field(repr=False)
     _features: int
     _backend: str
+    feature_names: Names | None = None
 
     @property
     def objective(self) -> Tensor:
@@ -151,7 +159,7 @@ class LinearPath:
     def __getitem__(self, point: int) -> LinearFit:
         if not -len(self) <= (point := operator.index(point)) < len(self):
             raise IndexError(f"the path has the points 0 to {len(self) - 1}, got {point}; fit a larger max_k")
-        return self._packed.fit(point, self._features, self._backend)
+        return self._packed.fit(point, self._features, self._backend, self.feature_names)
 
     def __iter__(self) -> Iterator[LinearFit]:
         return (self[point] for point in range(len(self)))

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
-import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.checks import as_tensor, one_of, real_number, require_finite, require_index, whole_number
-from .._data.intake import class_indices, open_dataset, weigh_classes
-from .._data.table import target_table, weight_table
-from .._losses import CLASSIFICATION, Loss
+from .._data.checks import one_of, real_number, require, whole_number
+from .._data.class_weights import weigh_classes
+from .._data.intake import Dataset, open_dataset
+from .._data.names import in_order, per_row
+from .._data.table import weight_table
+from .folds import make_folds, weighted_rows
 from .options import check_sparsity
-from .path import path_over_k
+from .path import fold_paths, path_over_k
 from .results import LinearFit, LinearPath, pack
-from .search import search_path, search_price, search_size
+from .scoring import HeldOut, Scores, checked_scorer, held_out, loss_scores, scorer_scores
+from .search import search_price, search_size
 from .session import Session, open_session, report
-from .task import TARGET, WEIGHT
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +33,10 @@ class Selection:
         l2: the chosen ridge.
         path: the path over all of X at that ridge.
         l2s: the ridges that were tried.
-        scores: (len(l2s), folds, max_k + 1): the held-out loss, averaged over outputs.
+        scores: (len(l2s), folds, max_k + 1): the held-out loss, averaged over outputs; or with
+            `scoring` that score, for which higher is better.
         errors: (len(l2s), max_k + 1): the standard error of the mean score.
+        scoring: the name of the scorer, or None for the loss.
     """
 
     k: int
@@ -42,119 +45,84 @@ class Selection:
     l2s: tuple[float, ...]
     scores: Tensor
     errors: Tensor
+    scoring: str | None = None
 
     @property
     def fit(self) -> LinearFit:
         """The chosen model, fitted on all of X."""
         return self.path[self.k]
 
+    @property
+    def at_max_k(self) -> bool:
+        """Whether the chosen k is `max_k` with features left out, so that a larger one may do better."""
+        return self.k == len(self.path) - 1 and not bool(self.fit.support.all())
+
     def __repr__(self) -> str:
         score = float(self.scores[self.l2s.index(self.l2), :, self.k].mean())
-        return f"Selection(k={self.k}, l2={self.l2:g}, held_out_loss={score:.6g})"
+        limit = ", at_max_k=True" if self.at_max_k else ""
+        return f"Selection(k={self.k}, l2={self.l2:g}, {self.scoring or 'held_out_loss'}={score:.6g}{limit})"
 
 
-def _single_problem(session: Session, name: str) -> tuple[Tensor, Tensor]:
-    """The sample weights (1, 1, columns, n), and the rows that have any, on the CPU."""
+def _single_problem(session: Session, name: str) -> Tensor:
+    """The sample weights, (1, 1, columns, n)."""
     weights = session.weights()
     if session.data.batched or weights.shape[1] > 1:
         raise ValueError(f"{name} takes one data set, got a batch in X or sample_weight; call it for each")
     weight_table(weights, session.data.design)  # refuses weights that are all zero
-    return weights, (weights > 0).any(2).flatten().cpu().nonzero()[:, 0]
+    return weights
 
 
-def _drawn_folds(session: Session, count: int, rows: Tensor) -> Tensor:
-    """A fold for each of `rows` and -1 for the others. Classes are dealt evenly."""
-    if count > len(rows):
-        raise ValueError(f"cv={count} is more than the n_samples={len(rows)} rows with a weight; lower cv")
-    generator = torch.Generator().manual_seed(session.options.seed)
-    rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
-    targets, loss = session.data.targets[0], session.options.make_loss()
-    if loss.coupled or (loss.targets == "binary" and len(targets) == 1):
-        labels = (class_indices(targets[None])[0, 0] if loss.coupled else targets[0] > 0).long().cpu()
-        rows = rows[labels[rows].argsort(stable=True)]
-    fold = torch.full((targets.shape[1],), -1, device="cpu")
-    fold[rows] = torch.arange(len(rows), device="cpu") % count
-    return fold
-
-
-def _splits(session: Session, cv: Any, rows: Tensor) -> Tensor:
-    """(2, folds, n): how often each row is trained on, and tested on."""
-    n = session.data.design.rows
-    if isinstance(cv, numbers.Number):
-        cv = _drawn_folds(session, whole_number("cv", cv, 2), rows)
-    if isinstance(cv, str) or not hasattr(cv, "__iter__"):
-        raise TypeError(
-            f"cv must be a count, fold labels or (train, test) pairs, got {cv!r}; pass cv.split(X, y)"
-        )
-    items = cv.tolist() if hasattr(cv, "tolist") else list(cv)
-    if items and isinstance(items[0], numbers.Number):
-        if len(items) != n:
-            raise ValueError(f"cv has {len(items)} fold labels but X has {n} rows; pass one label per row")
-        fold = np.array(items)
-        items = [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in np.unique(fold[fold >= 0])]
-    if not items or any(len(pair) != 2 for pair in items):
-        raise ValueError("cv holds no (train, test) pairs; pass at least one pair of row indices")
-    counts = torch.zeros((2, len(items), n), device="cpu")
-    for f, pair in enumerate(items):
-        for side, part in enumerate(pair):
-            index = as_tensor("cv", part).cpu()
-            index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
-            require_index("cv", index, n, "split the rows of X")
-            counts[side, f] = index.bincount(minlength=n)
-    return counts.to(session.data.design.device)
-
-
-def _score(loss: Loss, z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """(2, P): the mean loss of problems (P, C, n), and the variance of that mean."""
-    terms = loss.value(z, y)
-    weight = weight.expand_as(z)[:, : terms.shape[1]]
-    terms = terms.masked_fill(weight == 0, 0.0)
-    mean = (terms * weight).sum(2, keepdim=True)
-    return torch.stack([mean[..., 0].mean(1), ((terms - mean) * weight).square().sum(2).mean(1)])
-
-
-def _fold_scores(session: Session, weights: Tensor, splits: Tensor, max_k: int, l2: float) -> Tensor:
-    """(2, folds, max_k + 1), from one batch of all folds and sizes."""
-    train, test = (weights * side[:, None] for side in splits)
-    test = weight_table(test, session.data.design)
-    task, empty = session.task(max_k, points=max_k + 1, weights=train, l2=l2)
-    states, converged = search_path(task, empty, max_k)
-    report(task, states, converged, None)
-    scores = []
-    for run in task.chunks(states, trials=2):
-        part = states.take(run)
-        z = task.logits(part.units, task.columns(part.units, part.atoms), part.w)
-        scores.append(
-            _score(task.loss, z, task.table(TARGET, part.units), test.take(task.rows[part.units, WEIGHT]))
-        )
-    return torch.cat(scores, 1).view(2, max_k + 1, splits.shape[1], -1).mean(3).mT
-
-
-def _held_out(session: Session, validation: Any) -> tuple[Any, Tensor, Tensor]:
-    """X, targets (1, T, n) and normalised weights of the validation rows."""
+def _validation_set(session: Session, validation: Any) -> Dataset:
     if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
         raise TypeError(
             f"validation must be a tuple, got {type(validation).__name__}; pass (X, y[, weights])"
         )
-    options, data, loss = session.options, session.data, session.options.make_loss()
+    data = session.data
     X, y, weights = (*validation, None)[:3]
-    classes = data.targets.shape[1] if loss.coupled else None
     held = open_dataset(
-        X, y, weights, loss, classes, options.backend, data.design.ranks, options.workspace_mb
+        in_order("the validation X", X, data.feature_names),
+        in_order("the validation y", y, data.output_names),
+        weights,
+        session.options.make_loss(),
+        classes=data.classes,
+        backend=session.options.backend,
+        ranks=data.design.ranks,
+        workspace_mb=session.options.workspace_mb,
     )
-    found, wanted = ((d.design.features, d.targets.shape[1], str(d.design.device)) for d in (held, data))
+    found, wanted = ((d.design.features, d.outputs, str(d.design.device)) for d in (held, data))
     if found != wanted or held.batched:
         raise ValueError(
             f"validation has (features, outputs, device) {found}; pass data like X and y, {wanted}"
         )
     held.design.require_finite()
-    held = weigh_classes(held, options.class_weight, loss)
-    tables = (
-        target_table(held.targets, held.design, loss.name in CLASSIFICATION),
-        weight_table(held.weights, held.design),
-    )
-    targets, weights = (torch.cat([part for _, part in table.runs()])[None] for table in tables)
-    return X, targets, weights
+    return held
+
+
+def _test_sets(session: Session, data: Dataset, counts: Any, scorer: Any) -> list[HeldOut]:
+    """A set of rows for each of `counts`. Class weights belong to the loss, so a scorer does not see them."""
+    if scorer is None:
+        data = weigh_classes(data, session.options.class_weight, session.options.make_loss())
+    if not isinstance(data.X, Tensor):
+        data = replace(data, X=data.X.tocsc())  # once, as each point reads a few columns
+    return [held_out(data, count) for count in counts]
+
+
+def _scores(session: Session, paths: list[LinearPath], tests: list[HeldOut], scorer: Any) -> Scores:
+    """(folds, points) scores of each fold's path on its rows."""
+    loss = session.options.make_loss()
+    scores = [
+        loss_scores(path, test, loss) if scorer is None else scorer_scores(path, test, loss, scorer)
+        for path, test in zip(paths, tests)
+    ]
+    return Scores(*map(torch.stack, zip(*scores)))
+
+
+def _best(costs: Tensor, errors: Tensor, rule: str) -> tuple[int, int]:
+    """The ridge's index and the k that `rule` picks from `costs` (ridges, points)."""
+    ridge, k = divmod(int(costs.argmin()), costs.shape[1])
+    if rule == "1se":
+        k = int((costs[ridge] <= costs[ridge, k] + errors[ridge, k]).long().argmax())
+    return ridge, k
 
 
 def select_k(
@@ -168,56 +136,53 @@ def select_k(
     validation: Any = None,
     rule: str = "min",
     sample_weight: Any = None,
+    scoring: Any = None,
     **options: Any,
 ) -> Selection:
-    """Choose k, and l2, by the loss on held-out rows. All folds run as one batch on one copy of X.
+    """Choose k, and l2, on held-out rows. All folds run as one batch on one copy of X.
 
     Args:
         max_k: the largest k to try.
         l2: a ridge, or several to choose from.
         cv: a number of shuffled folds (stratified for classes), a fold label for each row (-1 is never held
-            out), or (train, test) pairs of row indices.
+            out), (train, test) pairs of row indices or masks, or a scikit-learn splitter.
         validation: `(X, y)` or `(X, y, sample_weight)` to score on, in place of `cv`.
-        rule: "min" for the lowest loss, or "1se" for the smallest k within one standard error of it.
+        rule: "min" for the best score, or "1se" for the smallest k within one standard error of it.
+        scoring: a scikit-learn scorer or its name, such as "roc_auc", in place of the loss.
         **options: as for `fit_path`.
     """
+    max_k = whole_number("max_k", max_k)
+    rule = one_of("rule", rule, ("min", "1se"))
+    scorer = None if scoring is None else checked_scorer(scoring)
+    l2s = tuple(real_number("l2", value) for value in (l2 if np.ndim(l2) else [l2]))
+    if not l2s:
+        raise ValueError("l2 is empty; pass at least one ridge")
 
-    def own_checks() -> dict[str, Any]:
-        l2s = tuple(real_number("l2", value) for value in (l2 if np.ndim(l2) else [l2]))
-        if not l2s:
-            raise ValueError("l2 is empty; pass at least one ridge")
-        return {
-            "max_k": whole_number("max_k", max_k),
-            "l2s": l2s,
-            "rule": one_of("rule", rule, ("min", "1se")),
-        }
-
-    with open_session("select_k", X, y, sample_weight, None, {"loss": loss, **options}, own_checks) as (
-        session,
-        own,
-    ):
-        max_k, l2s, paths, results = own["max_k"], own["l2s"], {}, []
-        weights, rows = _single_problem(session, "select_k")
+    with open_session("select_k", X, y, sample_weight, None, {"loss": loss, **options}, dict) as (session, _):
+        weights = _single_problem(session, "select_k")
         if validation is None:
-            splits = _splits(session, cv, rows)
-            results = [_fold_scores(session, weights, splits, max_k, ridge) for ridge in l2s]
+            folds = make_folds(
+                per_row(cv, X), session.data, session.options.make_loss(), session.options.seed
+            )
+            tests = _test_sets(session, session.unweighed, folds.test, scorer)
+            paths = [fold_paths(session, weights * folds.train[:, None], max_k, ridge) for ridge in l2s]
         else:
-            held, targets, weight = _held_out(session, validation)
-            for ridge in l2s:
-                paths[ridge] = path_over_k(session, max_k, l2=ridge)
-                logits = (fit.predict(held).T[None] for fit in paths[ridge])
-                results.append(
-                    torch.stack([_score(session.options.make_loss(), z, targets, weight) for z in logits], 2)
-                )
-        scores, variances = torch.stack(results, 1)
-        require_finite("the held-out loss", scores.nan_to_num(torch.nan, 0.0))
-        folds, mean = scores.shape[1], scores.mean(1)
-        errors = scores.std(1) / math.sqrt(folds) if folds > 1 else variances[:, 0].sqrt()
-        row, k = divmod(int(mean.argmin()), max_k + 1)
-        if rule == "1se":
-            k = int((mean[row] <= mean[row, k] + errors[row, k]).long().argmax())
-        path = paths[l2s[row]] if paths else path_over_k(session, max_k, l2=l2s[row])
-        return Selection(k, l2s[row], path, l2s, scores, errors)
+            tests = _test_sets(session, _validation_set(session, validation), [None], scorer)
+            paths = [[path_over_k(session, max_k, l2=ridge)] for ridge in l2s]
+        if len(tests) == 1 and scorer is not None and rule == "1se":
+            raise ValueError(
+                "rule='1se' needs several folds to find a scorer's error; pass cv, or rule='min'"
+            )
+
+        results = [_scores(session, fitted, tests, scorer) for fitted in paths]
+        scores, variances = (torch.stack(part).to(session.data.design.dtype) for part in zip(*results))
+        remedy = "check that every fold suits the score"
+        require("the held-out score", scores, lambda part: ~part.isnan(), "a number", remedy)
+        errors = scores.std(1) / math.sqrt(len(tests)) if len(tests) > 1 else variances[:, 0].sqrt()
+        ridge, k = _best(scores.mean(1) if scorer is None else -scores.mean(1), errors, rule)
+        path = path_over_k(session, max_k, l2=l2s[ridge]) if validation is None else paths[ridge][0]
+    name = scoring if scoring is None or isinstance(scoring, str) else "score"
+    return Selection(k, l2s[ridge], path, l2s, scores, errors, name)
 
 
 def selection_frequency(
@@ -241,8 +206,10 @@ def selection_frequency(
 
     arguments = (X, y, sample_weight, None, {"loss": loss, **options}, own_checks)
     with open_session("selection_frequency", *arguments) as (session, own):
-        design, draws = session.data.design, own["draws"]
-        weights, rows = _single_problem(session, "selection_frequency")
+        design = session.data.design
+        draws = own["draws"]
+        weights = _single_problem(session, "selection_frequency")
+        rows = weighted_rows(session.data)
         session.require_room(own["k"] or 0, draws, weights.shape[2])
         generator = torch.Generator().manual_seed(session.options.seed)
         picks = rows[torch.randint(max(1, len(rows)), (draws, len(rows)), generator=generator, device="cpu")]

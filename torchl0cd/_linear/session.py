@@ -15,7 +15,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._data.checks import as_tensor, require_finite
-from .._data.intake import Dataset, open_dataset, weigh_classes
+from .._data.class_weights import weigh_classes
+from .._data.intake import Dataset, open_dataset
+from .._data.names import column_names, reordering
 from .._data.ranks import Ranks
 from .._runtime import device_of, full_precision, progress_bar, require_memory, warn, warn_unconverged
 from .layout import make_task
@@ -27,6 +29,7 @@ from .task import SOURCE, WEIGHT, Task
 @dataclass(frozen=True)
 class Session:
     data: Dataset
+    unweighed: Dataset  # `data` before class weights
     options: Options
     bar: Any
 
@@ -48,8 +51,10 @@ class Session:
 
     def require_room(self, k: int, replicas: int, columns: int, points: int = 1) -> None:
         """Refuse `points` fits of up to `k` atoms, with that many rows of weights, if they cannot fit."""
-        design, options = self.data.design, self.options
-        outputs, p = max(self.data.targets.shape[1], columns), design.features
+        design = self.data.design
+        options = self.options
+        outputs = max(self.data.outputs, columns)
+        p = design.features
         units = design.sets * replicas * outputs
         tied = options.budget != "per_output" or options.make_loss().coupled
         size = min(p, k // outputs if options.budget == "total" else k) + 2
@@ -77,28 +82,53 @@ def _fingerprint(value: Any) -> str:
 
 @contextlib.contextmanager
 def open_session(
-    name: str, X: Any, y: Any, sample_weight: Any, process_group: Any, options: dict[str, Any],
+    name: str,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    process_group: Any,
+    options: dict[str, Any],
     own_checks: Callable[[], dict[str, Any]],
-) -> Iterator[tuple[Session, dict[str, Any]]]:  # fmt: skip
+) -> Iterator[tuple[Session, dict[str, Any]]]:
     """Check all input, on every rank. `own_checks` returns the entry point's own arguments, checked."""
     ranks = Ranks(process_group)
     with ranks.together():
-        checked, own = checked_options(name, options), own_checks()
+        checked = checked_options(name, options).by_position(column_names(X))
+        own = own_checks()
     if not ranks.alone:
         shared = {**vars(checked), **own, "progress": None}
         ranks.require_same({option: _fingerprint(value) for option, value in shared.items()})
     loss = checked.make_loss()
     with full_precision(device_of(X)), progress_bar(name, checked.progress) as bar:
-        settings = (checked.n_classes, checked.backend, ranks, checked.workspace_mb)
-        data = weigh_classes(open_dataset(X, y, sample_weight, loss, *settings), checked.class_weight, loss)
-        yield Session(data, checked, bar), own
+        data = open_dataset(
+            X,
+            y,
+            sample_weight,
+            loss,
+            classes=checked.n_classes,
+            backend=checked.backend,
+            ranks=ranks,
+            workspace_mb=checked.workspace_mb,
+        )
+        yield Session(weigh_classes(data, checked.class_weight, loss), data, checked, bar), own
 
 
-def warm_state(task: Task, state: State, init: Any, k: int | None) -> State:
+def initial_weights(init: Any, data: Dataset) -> Tensor:
+    """The weights of `init`, a fit or an array, in the order of the data's features."""
+    with data.design.ranks.together():
+        weight = as_tensor(
+            "init", init if column_names(init) else getattr(init, "weight", init), data.design.device
+        )
+        names = column_names(init) or getattr(init, "feature_names", None)
+        order = reordering("init", names, data.feature_names)
+        return weight if order is None else weight[..., order]
+
+
+def warm_state(task: Task, state: State, init: Tensor, k: int | None) -> State:
     """`state` with the atoms on which `init` has its largest standardised weights, at most `k` of them."""
     design, units = task.design, state.units
     with design.ranks.together():
-        init = as_tensor("init", getattr(init, "weight", init), design.device).to(design.wide)
+        init = init.to(design.wide)
         if (
             init.ndim == 0
             or init.shape[-1] != design.features

@@ -1,0 +1,32 @@
+"""Reading a few columns of X, in whatever form it comes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .checks import as_tensor, is_sparse
+from .names import column_names, filled_table, take_columns
+from .sparse import columns_of
+
+
+def dense_columns(X: Any, columns: Tensor, features: int, rows: Tensor | None = None) -> Tensor:
+    """`X[..., rows, columns]`, dense and on the device of `columns`. X must have `features` columns."""
+    is_frame = column_names(X) is not None
+    is_scipy = is_sparse(X) and not isinstance(X, Tensor)
+    if not is_frame and not is_scipy:
+        X = as_tensor("X", X, columns.device)
+    if len(X.shape) < 2 or X.shape[-1] != features:
+        raise ValueError(f"X has shape {tuple(X.shape)}; pass rows of the {features} fitted features")
+    if is_frame:
+        values = filled_table("X", take_columns(X, columns.tolist())).to(columns.device)
+    elif is_scipy:
+        values = as_tensor("X", X.tocsc()[:, columns.cpu().numpy()].toarray(), columns.device)
+    elif not X.dtype.is_signed and X.element_size() > 1:  # torch cannot index its wide unsigned types
+        values = columns_of(X.long(), columns)
+    elif rows is not None and not is_sparse(X):
+        return X[..., rows[:, None], columns]
+    else:
+        values = columns_of(X, columns)
+    return values if rows is None else values[..., rows, :]

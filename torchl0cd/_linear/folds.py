@@ -1,0 +1,116 @@
+"""Every form of `cv`, as counts of how often each row is trained on and tested on."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._data.checks import require_index, whole_number
+from .._data.intake import Dataset
+from .._data.labels import label_tensor
+from .._losses import Loss
+
+
+class Folds(NamedTuple):
+    train: Tensor  # (folds, rows)
+    test: Tensor  # (folds, rows)
+
+
+def weighted_rows(data: Dataset) -> Tensor:
+    """The indices of the rows that have any weight, on the CPU."""
+    return (data.weights[0] > 0).any(0).cpu().nonzero()[:, 0]
+
+
+def _strata(data: Dataset, loss: Loss) -> Tensor | None:
+    """The likeliest class of each row on the CPU, if there is a single set of classes."""
+    labels = data.labels[0]
+    if loss.targets == "class":
+        return (labels.argmax(0) if data.soft else labels[0]).cpu()
+    if loss.targets == "binary" and len(labels) == 1:
+        return (labels[0] > 0.5).long().cpu()
+    return None
+
+
+def _drawn_labels(count: int, data: Dataset, loss: Loss, seed: int) -> Tensor:
+    """A fold for each row that has a weight, and -1 for the others. Classes are dealt evenly."""
+    rows = weighted_rows(data)
+    if count > len(rows):
+        raise ValueError(f"cv={count} is more than the n_samples={len(rows)} rows with a weight; lower cv")
+    generator = torch.Generator().manual_seed(seed)
+    rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
+    if (strata := _strata(data, loss)) is not None:
+        rows = rows[strata[rows].argsort(stable=True)]
+    labels = torch.full((data.design.rows,), -1, device="cpu")
+    labels[rows] = torch.arange(len(rows), device="cpu") % count
+    return labels
+
+
+def _pairs_from_labels(labels: list[Any], rows: int) -> list[tuple[Any, Any]]:
+    if len(labels) != rows:
+        raise ValueError(f"cv has {len(labels)} fold labels but X has {rows} rows; pass one label per row")
+    texts = all(isinstance(label, str) for label in labels)
+    if not texts and not all(isinstance(label, numbers.Real) and label == label for label in labels):
+        raise ValueError("cv has blank fold labels, or mixes texts with numbers; give each row a label")
+    fold = np.array(labels)
+    held_out = np.unique(fold if texts else fold[fold >= 0])
+    return [(fold != label, fold == label) for label in held_out]
+
+
+def _counts(part: Any, rows: int) -> Tensor:
+    """How often each row occurs in a mask or a collection of indices."""
+    index = label_tensor("cv", sorted(part) if isinstance(part, Set) else part).cpu()
+    index = index.flatten() if index.ndim == 2 and 1 in index.shape else index
+    if index.ndim != 1 or (index.dtype == torch.bool and len(index) != rows):
+        raise ValueError(
+            f"cv has a part of shape {tuple(index.shape)}; pass row indices, or a mask over the {rows} rows"
+        )
+    if index.dtype == torch.bool:
+        return index.float()
+    require_index("cv", index if index.is_floating_point() else index.long(), rows, "split the rows of X")
+    return index.long().bincount(minlength=rows).float()
+
+
+def row_pairs(cv: Any, rows: int) -> list[tuple[Any, Any]]:
+    """The (train, test) pairs that `cv` lists, or that follow from a fold label for each row."""
+    if isinstance(cv, str) or not isinstance(cv, Iterable):
+        raise TypeError(
+            f"cv must be a count, fold labels, (train, test) pairs or a splitter, got {cv!r}; "
+            "pass one of those"
+        )
+    items = cv.tolist() if hasattr(cv, "tolist") else list(cv)
+    if items and (isinstance(items[0], str) or not isinstance(items[0], Iterable)):
+        items = _pairs_from_labels(items, rows)
+    if not items or any(len(pair) != 2 for pair in items):
+        raise ValueError("cv holds no (train, test) pairs; pass at least one pair of row indices")
+    return items
+
+
+def is_splitter(cv: Any) -> bool:
+    return hasattr(cv, "split") and not isinstance(cv, str | Tensor)
+
+
+def _split(splitter: Any, data: Dataset, loss: Loss) -> list[tuple[Any, Any]]:
+    strata = _strata(data, loss)
+    try:
+        return list(
+            splitter.split(np.zeros((data.design.rows, 1)), None if strata is None else strata.numpy())
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"cv={splitter!r} cannot split the rows ({error}); if it needs groups of rows, "
+            "pass cv=splitter.split(X, y, groups)"
+        ) from error
+
+
+def make_folds(cv: Any, data: Dataset, loss: Loss, seed: int) -> Folds:
+    rows = data.design.rows
+    if isinstance(cv, numbers.Number):
+        cv = _drawn_labels(whole_number("cv", cv, 2), data, loss, seed)
+    pairs = row_pairs(_split(cv, data, loss) if is_splitter(cv) else cv, rows)
+    train, test = (torch.stack([_counts(part, rows) for part in side]) for side in zip(*pairs))
+    return Folds(train.to(data.design.device), test.to(data.design.device))

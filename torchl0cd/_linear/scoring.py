@@ -1,0 +1,96 @@
+"""Scoring the points of a path on held-out rows: by their loss, or by a scikit-learn scorer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data.checks import is_sparse
+from .._data.intake import Dataset, one_hot
+from .._losses import Loss
+from .results import LinearPath, predict_rows
+
+
+class Scores(NamedTuple):
+    mean: Tensor  # (points,)
+    variance: Tensor  # (points,): of the mean, as far as one set of rows tells
+
+
+class HeldOut(NamedTuple):
+    """The rows of a data set on which a path is scored."""
+
+    X: Any  # all rows
+    rows: Tensor  # (n,)
+    labels: Tensor  # (outputs, n), laid out as in `Dataset`
+    weights: Tensor  # (1 or outputs, n)
+
+
+def held_out(data: Dataset, counts: Tensor | None = None) -> HeldOut:
+    """The rows that have a weight, each taken `counts` times."""
+    weights = data.weights[0].to(data.design.wide)
+    weights = weights if counts is None else weights * counts
+    if not (weights.sum(1) > 0).all():
+        raise ValueError(
+            "sample_weight (times class_weight) is zero on all held-out rows of a fold; "
+            "give each at least one row with a label and a positive weight"
+        )
+    rows = (weights > 0).any(0).nonzero()[:, 0]
+    return HeldOut(data.X, rows, data.labels[0][:, rows], weights[:, rows])
+
+
+def loss_scores(path: LinearPath, held: HeldOut, loss: Loss) -> Scores:
+    """The mean loss, averaged over outputs."""
+    weights = held.weights / held.weights.sum(1, keepdim=True)
+    targets = held.labels
+    if loss.targets == "class" and not targets.is_floating_point():
+        targets = one_hot(targets, len(path[0].bias))
+    targets = targets.to(weights.dtype)
+    targets = targets.clamp(min=0) if loss.targets == "binary" else targets
+    means = []
+    variances = []
+    for fit in path:
+        logits = predict_rows(fit, held.X, held.rows).T.to(weights.dtype)
+        terms = loss.value(logits, targets).masked_fill(weights == 0, 0.0)
+        mean = (terms * weights).sum(1, keepdim=True)
+        means.append(mean.mean())
+        variances.append(((terms - mean) * weights).square().sum(1).mean())
+    return Scores(torch.stack(means), torch.stack(variances))
+
+
+def checked_scorer(scoring: Any) -> Callable[..., float]:
+    from sklearn.metrics import check_scoring  # a slow import, needed only here
+
+    if not isinstance(scoring, str) and not callable(scoring):
+        raise TypeError(f"scoring must be a scorer or its name, got {scoring!r}; pass one, such as 'roc_auc'")
+    return check_scoring(scoring=scoring)
+
+
+def _rows_on_host(X: Any, rows: Tensor) -> Any:
+    if not isinstance(X, Tensor):
+        return X.tocsr()[rows.numpy()]
+    X = X.to_sparse_coo().index_select(0, rows).to_dense() if is_sparse(X) else X[rows]
+    return (X.float() if X.dtype == torch.bfloat16 else X).cpu().numpy()
+
+
+def scorer_scores(path: LinearPath, held: HeldOut, loss: Loss, scorer: Callable[..., float]) -> Scores:
+    """What `scorer(estimator, X, y)` says of each point. Soft labels count as their likeliest class."""
+    from .predictors import as_estimator  # it imports scikit-learn
+
+    if not (held.weights == held.weights[:1]).all():
+        raise ValueError("scoring takes one weight per row, but the outputs' weights differ; leave it out")
+    labels = held.labels
+    if loss.targets == "binary":
+        labels = (labels > 0.5).long()
+    elif loss.targets == "class" and labels.is_floating_point():
+        labels = labels.argmax(0, keepdim=True)
+    elif labels.is_floating_point():
+        labels = labels.to(held.weights.dtype)
+    X = _rows_on_host(held.X, held.rows)
+    y = labels.T.squeeze(1).cpu().numpy()
+    weights = held.weights[0].cpu().numpy()
+    extra = {} if (weights == weights[0]).all() else {"sample_weight": weights}
+    scores = held.weights.new_tensor([float(scorer(as_estimator(fit, loss), X, y, **extra)) for fit in path])
+    return Scores(scores, torch.zeros_like(scores))
