@@ -65,7 +65,7 @@ def predict_rows(fit: LinearFit, X: Any, rows: Tensor | None = None) -> Tensor:
     X = dense_columns(X, used, weight.shape[-1], rows).to(weight.dtype)
     X = X[:, None] if weight.ndim == 4 and X.ndim == 3 else X
     # Raw weights can be huge and cancel against the bias, so the product must not run in a narrow type.
-    casting = torch.amp.is_autocast_available(X.device.type)
+    casting = torch.amp.is_autocast_available(X.device.type) and torch.is_autocast_enabled(X.device.type)
     with torch.autocast(X.device.type, enabled=False) if casting else contextlib.nullcontext():
         return exact_matmul(X, weight[..., used].mT) + fit.bias[..., None, :]
 
