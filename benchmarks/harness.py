@@ -18,16 +18,28 @@ from typing import Any, NamedTuple
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 #: Seconds after which a call is not repeated.
-ENOUGH = 2.0
+ENOUGH = 1.0
+#: The ridge of every objective, which is torchl0cd's default.
+L2 = 1e-4
+#: The cell of a peer that is not installed or that crashed.
+MISSING = "did not run"
 
 
 class Setting(NamedTuple):
+    """What the command line gives each suite."""
+
     data: Path
     device: str
     plots: Path | None
+    adelie: Path | None = None  # the Python of an environment that has adelie
 
 
-def timed(call: Callable[[], Any], device: str = "cpu", enough: float = ENOUGH) -> tuple[Any, float]:
+class Timed(NamedTuple):
+    result: Any
+    time: float
+
+
+def timed(call: Callable[[], Any], device: str = "cpu", enough: float = ENOUGH) -> Timed:
     """The result, and the median time of up to 9 calls, stopping once they have taken `enough` seconds."""
     times: list[float] = []
     while len(times) < 9 and sum(times) <= enough:
@@ -38,10 +50,10 @@ def timed(call: Callable[[], Any], device: str = "cpu", enough: float = ENOUGH) 
 
             torch.cuda.synchronize(device)
         times.append(time.perf_counter() - start)
-    return result, statistics.median(times)
+    return Timed(result, statistics.median(times))
 
 
-def warm(call: Callable[[], Any], device: str, enough: float = ENOUGH) -> tuple[Any, float]:
+def warm(call: Callable[[], Any], device: str, enough: float = ENOUGH) -> Timed:
     """`timed`, after one call that compiles or loads the kernels."""
     call()
     return timed(call, device, enough)
@@ -63,7 +75,7 @@ def in_children(function: Callable[..., Any], jobs: Sequence[Sequence[Any]]) -> 
 
 def in_child(function: Callable[..., Any], *arguments: Any) -> Any:
     results = in_children(function, [arguments])
-    return results and results[0]
+    return None if results is None else results[0]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -72,6 +84,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def seconds(value: float) -> str:
     return f"{value:.3g}" if value < 100 else f"{value:.0f}"
+
+
+def ratio(value: float, reference: float) -> str:
+    return f"{value / reference:.2f}"
 
 
 def machine(setting: Setting) -> str:

@@ -3,77 +3,136 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 import torch
 from sklearn.feature_selection import f_classif
 
-from torchl0cd import L0LogisticHead
+from torchl0cd import L0LogisticHead, fit_linear
+from torchl0cd.estimators import L0ClassifierCV
 
-from . import peers
-from .datasets import banking, standardised
-from .harness import Setting, in_child, seconds, table, warm
-from .scoring import softmax_refit
+from . import lasso, peers
+from .datasets import banking_split, standardised
+from .harness import Setting, Timed, in_child, ratio, seconds, table, timed, warm
+from .scoring import Head, largest, softmax_refit
 
+CLASSES = 77
 METHODS = ("torchl0cd", "largest dense weights", "mean difference or ANOVA")
 
 
+def head_of(fit: Any) -> Head:
+    """The weight and bias of one of our fits or heads."""
+    return Head(fit.weight.detach().double().cpu().numpy(), fit.bias.detach().double().cpu().numpy())
+
+
 class Banking:
+    """The data, the dense fit, and each head that has been asked for."""
+
     def __init__(self, setting: Setting) -> None:
-        self.device, ((X, self.y), (X_test, self.y_test)) = setting.device, banking(setting.data)
-        self.Z, self.Z_test = standardised(X), standardised(X_test, X)
-        self.data = [torch.from_numpy(part).to(self.device) for part in (X, self.y)]
-        *self.dense, self.dense_time = in_child(peers.dense_softmax, X, self.y)
-        self.differences = np.stack([self.Z[self.y == c].mean(0) for c in range(77)])
-        usable = self.Z.any(0)
-        self.anova = np.zeros(384)
-        self.anova[usable] = f_classif(self.Z[:, usable], self.y)[0]
+        self.device = setting.device
+        self.data = banking_split(setting.data)
+        self.X = torch.from_numpy(self.data.X).to(self.device)
+        self.y = torch.from_numpy(self.data.y).to(self.device)
+        self.Z = standardised(self.data.X)
+        self.dense, self.dense_time = in_child(peers.dense_softmax, self.data.X, self.data.y)
+        self.ours = functools.cache(self._ours)
+        self.baselines = functools.cache(self._baselines)
+        for budget in ("per_output", "shared"):  # compiles or loads the kernels
+            fit_linear(self.X[::10], self.y[::10], loss="multinomial", k=2, budget=budget)
 
-    def accuracy(self, weight: np.ndarray, bias: np.ndarray) -> float:
-        return float(100 * np.mean((self.Z_test @ weight.T + bias).argmax(1) == self.y_test))
+    def _ours(self, budget: str, k: int, **options: Any) -> Timed:
+        head = L0LogisticHead(self.X.shape[1], CLASSES, k=k, budget=budget, device=self.device, **options)
+        time = timed(lambda: head.fit(self.X, self.y), self.device).time
+        return Timed(head_of(head), time)
 
-    def fit(self, budget: str, k: int) -> L0LogisticHead:
-        return L0LogisticHead(384, 77, k=k, budget=budget, device=self.device).fit(*self.data)
+    def _baselines(self, budget: str, k: int) -> list[Head]:
+        """The refitted supports of the other `METHODS`."""
+        y = self.data.y
+        weights = np.abs(self.dense.coef_)
+        if budget == "shared":
+            usable = self.Z.any(0)
+            anova = np.zeros(len(usable))
+            anova[usable] = f_classif(self.Z[:, usable], y)[0]
+            return [
+                self.refit_shared(largest(score, k)) for score in (np.linalg.norm(weights, axis=0), anova)
+            ]
+        differences = np.abs([self.Z[y == label].mean(0) for label in range(CLASSES)])
+        rows = 1 if budget == "total" else CLASSES
+        supports = [largest(score.reshape(rows, -1), k) for score in (weights, differences)]
+        return [softmax_refit(self.data, support.reshape(CLASSES, -1)) for support in supports]
 
-    def scores(self, budget: str, k: int, head: L0LogisticHead) -> list[tuple[float, float]]:
-        """The objective and test accuracy of each of the `METHODS`, after the common refit."""
-        supports = [head.support.cpu().numpy()]
-        for score in (
-            np.abs(self.dense[0]),
-            self.anova[None] if budget == "shared" else np.abs(self.differences),
-        ):
-            score = np.linalg.norm(score, axis=0, keepdims=True) if budget == "shared" else score
-            rank = (-score).reshape(1 if budget == "total" else len(score), -1).argsort(1).argsort(1)
-            supports.append(np.broadcast_to(rank.reshape(score.shape) < k, (77, 384)))
-        refits = [softmax_refit(self.Z, self.y, support) for support in supports]
-        return [(value, self.accuracy(weight, bias)) for value, weight, bias in refits]
+    def refit_shared(self, features: np.ndarray) -> Head:
+        return softmax_refit(self.data, np.tile(features, (CLASSES, 1)))
+
+    def each_method(self, budget: str, k: int) -> list[Head]:
+        return [self.ours(budget, k).result, *self.baselines(budget, k)]
+
+    def accuracy(self, head: Head) -> float:
+        return head.test_scores(self.data).accuracy
+
+    def dense_accuracy(self) -> float:
+        return self.accuracy(Head.from_standardised(self.dense.coef_, self.dense.intercept_, self.data.X))
+
+    def cell(self, head: Head) -> str:
+        return f"{head.objective(self.data):.4f} / {self.accuracy(head):.1f}%"
+
+    def time_cells(self, time: float) -> list[str]:
+        return [seconds(time), ratio(time, self.dense_time)]
+
+
+#: The tables of one run share one dense fit, and each other's heads.
+banking = functools.cache(Banking)
 
 
 def softmax(setting: Setting) -> str:
-    bank, rows = Banking(setting), []
+    bank = banking(setting)
+    rows = []
     for budget, k in (("per_output", 5), ("per_output", 10), ("shared", 16), ("shared", 32), ("total", 385)):
-        head, time = warm(functools.partial(bank.fit, budget, k), setting.device)
-        cells = [f"{value:.3f} / {right:.1f}%" for value, right in bank.scores(budget, k, head)]
-        rows.append([f"{budget}, k = {k}", *cells, seconds(time), f"{time / bank.dense_time:.2f}"])
-    right = bank.accuracy(*bank.dense)
-    dense = f"scikit-learn's dense head reaches {right:.1f}% in {seconds(bank.dense_time)} s."
+        cells = map(bank.cell, bank.each_method(budget, k))
+        rows.append([f"{budget}, k = {k}", *cells, *bank.time_cells(bank.ours(budget, k).time)])
+    dense = f"scikit-learn's dense head reaches {bank.dense_accuracy():.1f}% in {seconds(bank.dense_time)} s."
     return f"{table(['budget', *METHODS, 'our seconds', 'ours / dense fit'], rows)}\n\n{dense}"
+
+
+def large_supports(setting: Setting) -> str:
+    bank = banking(setting)
+    fits = {f"{k} shared": bank.ours("shared", k) for k in (64, 128, 256)}
+    fits["40 per class"] = bank.ours("per_output", 40)
+    fits["5 per class, out of 50"] = bank.ours("per_output", 5, max_features=50)
+    rows = [[name, bank.cell(head), *bank.time_cells(time)] for name, (head, time) in fits.items()]
+
+    model, time = timed(lambda: L0ClassifierCV().fit(bank.data.X, bank.data.y))
+    right = model.score(bank.data.X_test, bank.data.y_test)
+    rows.append([f"`L0ClassifierCV()`, which chose k = {model.k_}", f"{right:.1%}", *bank.time_cells(time)])
+    return table(["head", "objective / test accuracy", "seconds", "ours / dense fit"], rows)
+
+
+def group_lasso(setting: Setting) -> str:
+    rows = []
+    with lasso.paths(setting.adelie) as lasso_path:
+        bank = banking(setting)
+        for k in (16, 32):
+            ours = bank.ours("shared", k)
+            path, time = lasso_path(bank.Z, np.eye(CLASSES)[bank.data.y], k)
+            theirs = bank.refit_shared(lasso.support(path, k))
+            times = [seconds(ours.time), seconds(time), ratio(ours.time, time)]
+            rows.append([k, bank.cell(ours.result), bank.cell(theirs), *times])
+    return table(["shared", "torchl0cd", "group lasso", "our seconds", "adelie's", "ours / adelie"], rows)
 
 
 def accuracy(setting: Setting) -> str:
     """Test accuracy against k: a plot if there is a place for one, and otherwise a table."""
-    bank, sizes = (
-        Banking(setting),
-        {"per_output": (1, 2, 3, 5, 7, 10, 15), "shared": (4, 8, 12, 16, 24, 32, 48)},
-    )
+    bank = banking(setting)
+    sizes = {"per_output": (1, 2, 3, 5, 10), "shared": (4, 8, 16, 32, 64)}
     curves = {
-        budget: np.array([bank.scores(budget, k, bank.fit(budget, k)) for k in ks])[..., 1]
+        budget: np.array([[bank.accuracy(head) for head in bank.each_method(budget, k)] for k in ks])
         for budget, ks in sizes.items()
     }
     if setting.plots is None:
-        rows = [
-            [budget, k, *row.round(1)] for budget in sizes for k, row in zip(sizes[budget], curves[budget])
-        ]
+        rows = []
+        for budget, ks in sizes.items():
+            rows += [[budget, k, *row.round(1)] for k, row in zip(ks, curves[budget])]
         return table(["budget", "k", *METHODS], rows)
     from matplotlib.figure import Figure
 
@@ -81,7 +140,7 @@ def accuracy(setting: Setting) -> str:
     axes = figure.subplots(1, 2, sharey=True)
     for ax, budget, label in zip(axes, sizes, ("features per class", "features in all")):
         ax.plot(sizes[budget], curves[budget], marker="o", markersize=4, label=METHODS)
-        ax.axhline(bank.accuracy(*bank.dense), color="0.4", linestyle=":", label="dense, 384 features")
+        ax.axhline(bank.dense_accuracy(), color="0.4", linestyle=":", label="dense, 384 features")
         ax.set(xlabel=label, xticks=sizes[budget])
         ax.grid(alpha=0.3)
     axes[0].set(ylabel="Banking77 test accuracy (%)")
@@ -90,15 +149,21 @@ def accuracy(setting: Setting) -> str:
     return "![Test accuracy against k on Banking77](accuracy.png)"
 
 
+@torch.inference_mode()
+def _microseconds(layer: torch.nn.Module, x: torch.Tensor, device: str) -> float:
+    calls = 20
+    return warm(lambda: [layer(x) for _ in range(calls)], device).time / calls * 1e6
+
+
 def compact(setting: Setting) -> str:
     torch.manual_seed(0)
-    linear, rows = torch.nn.Linear(9216, 77, device=setting.device), []
+    linear = torch.nn.Linear(9216, CLASSES, device=setting.device)
     linear.weight.data[:, torch.randperm(9216)[32:]] = 0
-    layers = linear, L0LogisticHead.from_linear(linear).compact()
+    head = L0LogisticHead.from_linear(linear).compact()
+    rows = []
     for batch in (1, 32, 1024):
         x = torch.randn(batch, 9216, device=setting.device)
-        with torch.inference_mode():
-            calls = (lambda layer=layer, x=x: [layer(x) for _ in range(50)] for layer in layers)
-            dense, small = (warm(call, setting.device)[1] / 50 * 1e6 for call in calls)
+        dense = _microseconds(linear, x, setting.device)
+        small = _microseconds(head, x, setting.device)
         rows.append([batch, f"{dense:.0f}", f"{small:.0f}", f"{dense / small:.1f}x"])
     return table(["batch", "nn.Linear, microseconds", "compact(), microseconds", "speed-up"], rows)

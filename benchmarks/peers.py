@@ -6,39 +6,55 @@ import ctypes
 import functools
 import platform
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .datasets import Pair, standardised
-from .harness import ENOUGH, timed
+from .harness import ENOUGH, L2, Timed, timed
 
-L2 = 1e-4
 Load = Callable[[], Pair]
+#: From standardised features and 0/1 labels to a support.
+Pick = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _each_output(
-    load: Load, outputs: slice, pick: Callable[..., np.ndarray], order: str, enough: float
-) -> tuple[np.ndarray, float]:
-    """The supports (outputs, p) that `pick` finds, and the time for all."""
-    X, Y = load()
+class Rivals(NamedTuple):
+    """Each peer's supports (outputs, p) and time."""
+
+    abess: Timed
+    l0learn: Timed
+    l0learn_swaps: Timed
+
+
+def _each_output(data: Pair, pick: Pick, order: str, enough: float) -> Timed:
+    """The supports (outputs, p) that `pick` finds, and the time for all. `order` is the peer's layout."""
+    X, Y = data
     usable = np.ptp(X, axis=0) > 0
-    Z, labels = np.asarray(standardised(X[:, usable]), order=order), Y.T[outputs].astype(float)
+    Z = np.asarray(standardised(X[:, usable]), order=order)
+    labels = Y.T.astype(float)
     found, time = timed(lambda: [pick(Z, y) for y in labels], enough=enough)
     supports = np.zeros((len(labels), X.shape[1]), bool)
     supports[:, usable] = found
-    return supports, time
+    return Timed(supports, time)
 
 
-def abess(
-    load: Load, k: int, outputs: slice = slice(None), enough: float = ENOUGH
-) -> tuple[np.ndarray, float]:
+def _abess(data: Pair, k: int, enough: float) -> Timed:
     from abess import LogisticRegression
 
     def pick(Z: np.ndarray, y: np.ndarray) -> np.ndarray:
         return LogisticRegression(support_size=[k], alpha=[len(y) * L2 / 2]).fit(Z, y).coef_ != 0
 
-    return _each_output(load, outputs, pick, "C", enough)
+    return _each_output(data, pick, "C", enough)
+
+
+def abess_batch(load: Load, k: int, outputs: slice) -> Timed:
+    X, Y = load()
+    return _abess((X, Y[:, outputs]), k, ENOUGH)
+
+
+def abess_supports(problems: Sequence[Pair], ks: Sequence[int]) -> list[list[np.ndarray]]:
+    """For each problem and k, a support (p,)."""
+    return [[_abess((X, y[:, None]), k, enough=0).result[0] for k in ks] for X, y in problems]
 
 
 def _l0learn_path(Z: np.ndarray, y: np.ndarray, k: int, **options: Any) -> np.ndarray:
@@ -53,38 +69,37 @@ def _l0learn_path(Z: np.ndarray, y: np.ndarray, k: int, **options: Any) -> np.nd
     return fit(Z, y, max_support_size=k, **ridge, **options).coeffs[0].toarray().T != 0
 
 
-def l0learn(load: Load, k: int, swaps: bool, enough: float = ENOUGH) -> tuple[np.ndarray, float]:
-    def pick(Z: np.ndarray, y: np.ndarray) -> np.ndarray:
-        path = _l0learn_path(Z, 2 * y - 1, k, loss="Logistic", algorithm="CDPSI" if swaps else "CD")
-        return path[path.sum(1) <= k][-1]
-
-    return _each_output(load, slice(None), pick, "F", enough)
+def _l0learn_support(Z: np.ndarray, y: np.ndarray, k: int, algorithm: str) -> np.ndarray:
+    path = _l0learn_path(Z, 2 * y - 1, k, loss="Logistic", algorithm=algorithm)
+    return path[path.sum(1) <= k][-1]
 
 
-def all_three(load: Load, ks: Sequence[int], enough: float) -> list[list[tuple[np.ndarray, float]]]:
-    """For each k: abess, L0Learn CD and L0Learn with swaps."""
-    load = functools.cache(load)
-    return [
-        [abess(load, k, enough=enough), *(l0learn(load, k, swaps, enough) for swaps in (False, True))]
-        for k in ks
-    ]
+def rivals(load: Load, ks: Sequence[int], enough: float) -> list[Rivals]:
+    """abess and both of L0Learn's algorithms, for each k."""
+    data = load()
+
+    def l0learn(k: int, algorithm: str) -> Timed:
+        return _each_output(data, functools.partial(_l0learn_support, k=k, algorithm=algorithm), "F", enough)
+
+    return [Rivals(_abess(data, k, enough), l0learn(k, "CD"), l0learn(k, "CDPSI")) for k in ks]
 
 
-def l0learn_path(load: Load, k: int) -> tuple[np.ndarray, float]:
+def l0learn_path(load: Load, k: int) -> Timed:
     X, y = load()
-    Z, y = np.asfortranarray(standardised(X)), y.astype(float)
+    Z = np.asfortranarray(standardised(X))
+    y = y.astype(float)
     return timed(lambda: _l0learn_path(Z, y, k, loss="SquaredError"))
 
 
-def dense_softmax(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def dense_softmax(X: np.ndarray, y: np.ndarray) -> Timed:
+    """scikit-learn's fitted model. Many ratios rest on its time, so it is repeated for longer."""
     from sklearn.linear_model import LogisticRegression
 
     Z = standardised(X).astype(np.float32)
-    model, time = timed(lambda: LogisticRegression(C=1 / (len(y) * L2), max_iter=1000).fit(Z, y), enough=9)
-    return model.coef_, model.intercept_, time
+    return timed(lambda: LogisticRegression(C=1 / (len(y) * L2), max_iter=1000).fit(Z, y), enough=9)
 
 
-def skscope(A: np.ndarray, b: np.ndarray, k: int) -> tuple[np.ndarray, float]:
+def skscope(A: np.ndarray, b: np.ndarray, k: int) -> Timed:
     import jax.numpy as jnp
     from skscope import ScopeSolver
 

@@ -1,146 +1,124 @@
-"""Memory, large data and compile time. Each measurement has a process of its own; memory needs Linux."""
+"""Memory and large data. Each measurement has a process of its own, and needs Linux."""
 
 from __future__ import annotations
 
-import os
 import re
 import tempfile
 import threading
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 import torch
 
-from torchl0cd import LeastSquares, fit_linear, minimize
+from torchl0cd import fit_linear
 
-from .datasets import banking
-from .harness import Setting, in_child, seconds, table
+from . import datasets
+from .harness import Setting, in_child, ratio, seconds, table
 
 
-def _status(field: str) -> float:
-    """In MB."""
+class Usage(NamedTuple):
+    """What one fit took. Memory is in MB, and mapped files are not heap."""
+
+    objective: float
+    time: float
+    heap_before: float
+    peak_heap: float
+    peak_resident: float
+
+    @property
+    def extra_heap(self) -> float:
+        return self.peak_heap - self.heap_before
+
+
+def _megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
 
 
-def _watched(call: Callable[[], Any]) -> tuple[Any, float, float, float]:
-    """The result, the time, and the heap before and at its peak. Mapped files are not heap."""
-    readings, stop = [_status("RssAnon")], threading.Event()
+def _watched_fit(X: Any, y: Any, loss: str, k: int) -> Usage:
+    fit_linear(torch.randn(99, 60), torch.arange(99) % 2, loss=loss, k=2)  # loads the kernels
+    heap = [_megabytes("RssAnon")]
+    stop = threading.Event()
 
     def watch() -> None:
         while not stop.wait(0.005):
-            readings.append(_status("RssAnon"))
+            heap.append(_megabytes("RssAnon"))
 
-    watcher, start = threading.Thread(target=watch), time.perf_counter()
+    watcher = threading.Thread(target=watch)
     watcher.start()
+    start = time.perf_counter()
     try:
-        result = call()
+        fit = fit_linear(X, y, loss=loss, k=k)
     finally:
         stop.set()
         watcher.join()
-    return result, time.perf_counter() - start, readings[0], max(readings)
-
-
-def _load_kernels(loss: str) -> None:
-    fit_linear(torch.randn(99, 60), torch.arange(99) % 2, loss=loss, k=2)
-
-
-def _many_outputs(folder: Path, outputs: int) -> list[str]:
-    X, y = banking(folder)[0]
-    loss, y = ("logistic", y[:, None] == np.arange(outputs) % 77) if outputs else ("multinomial", y)
-    _load_kernels(loss)
-    _, duration, before, peak = _watched(lambda: fit_linear(X, y, loss=loss, k=10))
-    title = f"Banking77, {outputs:,} binary outputs" if outputs else "Banking77, softmax"
-    return [
-        f"{title}, k = 10",
-        f"{4 * X.size / 1e6:.0f}",
-        f"{peak - before:.0f}",
-        f"{_status('VmHWM'):.0f}",
-        seconds(duration),
-    ]
-
-
-def _sparse() -> list[str]:
-    rng, n, p = np.random.default_rng(0), 50_000, 65_536
-    columns = rng.integers(p // 64, size=(n, 64)) + np.arange(0, p, p // 64)
-    X = scipy.sparse.csr_array(
-        (rng.exponential(size=64 * n).astype(np.float32), columns.ravel(), np.arange(n + 1) * 64), (n, p)
+    return Usage(
+        float(fit.objective.mean()), time.perf_counter() - start, heap[0], max(heap), _megabytes("VmHWM")
     )
-    Y = np.stack([X[:, rng.choice(p, 16)].sum(1) > 0.2 for _ in range(20)], 1) ^ (rng.random((n, 20)) < 0.002)
-    _load_kernels("logistic")
-    _, duration, before, peak = _watched(lambda: fit_linear(X, Y, loss="logistic", k=16))
+
+
+def _memory_row(title: str, size: int, usage: Usage) -> list[str]:
+    megabytes = (size / 1e6, usage.extra_heap, usage.peak_resident)
+    return [title, *(f"{value:.0f}" for value in megabytes), seconds(usage.time)]
+
+
+def _banking_softmax(folder: Path) -> list[str]:
+    X, y = datasets.banking(folder)[0]
+    return _memory_row("Banking77, softmax, k = 10", 4 * X.size, _watched_fit(X, y, "multinomial", 10))
+
+
+def _banking_probes(folder: Path, outputs: int) -> list[str]:
+    X, y = datasets.banking(folder)[0]
+    usage = _watched_fit(X, y[:, None] == np.arange(outputs) % 77, "logistic", 10)
+    return _memory_row(f"Banking77, {outputs:,} binary outputs, k = 10", 4 * X.size, usage)
+
+
+def _sparse_probes() -> list[str]:
+    X, Y = datasets.sparse_activations()
     title = "sparse 50,000 x 65,536, 64 non-zeros a row, 20 outputs, k = 16"
-    return [
-        title,
-        f"{12 * X.nnz / 1e6:.0f}",
-        f"{peak - before:.0f}",
-        f"{_status('VmHWM'):.0f}",
-        seconds(duration),
-    ]
+    return _memory_row(title, 12 * X.nnz, _watched_fit(X, Y, "logistic", 16))
 
 
 def memory(setting: Setting) -> str:
-    rows = [in_child(_many_outputs, setting.data, outputs) for outputs in (0, 77, 770, 3850)]
-    return table(
-        ["fit, on the CPU", "X, MB", "extra heap, MB", "whole process, MB", "seconds"],
-        [*rows, in_child(_sparse)],
-    )
+    rows = [
+        in_child(_banking_softmax, setting.data),
+        *(in_child(_banking_probes, setting.data, outputs) for outputs in (77, 770, 3850)),
+        in_child(_sparse_probes),
+    ]
+    return table(["fit, on the CPU", "X, MB", "extra heap, MB", "whole process, MB", "seconds"], rows)
 
 
-def _mapped_fit(folder: str, rows: int) -> tuple[float, float, float]:
-    X, y = (np.load(Path(folder) / name, mmap_mode="r")[:rows] for name in ("X.npy", "y.npy"))
-    _load_kernels("multinomial")
-    fit, duration, _, peak = _watched(lambda: fit_linear(X, y, loss="multinomial", k=10))
-    return float(fit.objective), duration, peak
+def _growth(usages: dict[int, Usage]) -> str:
+    """A row for each number of rows, with its time over the first's."""
+    first = next(iter(usages.values()))
+    rows = []
+    for n, usage in usages.items():
+        heap = [f"{usage.extra_heap:.0f}", f"{usage.peak_heap:.0f}"]
+        rows.append(
+            [f"{n:,}", f"{usage.objective:.4f}", *heap, seconds(usage.time), ratio(usage.time, first.time)]
+        )
+    return table(["rows", "objective", "extra heap, MB", "peak heap, MB", "seconds", "growth"], rows)
+
+
+def _mapped_fit(file: Path, y: np.ndarray) -> Usage:
+    return _watched_fit(np.load(file, mmap_mode="r")[: len(y)], y, "multinomial", 10)
 
 
 def mapped(setting: Setting) -> str:
-    rng, n = np.random.default_rng(0), 1_000_000
     with tempfile.TemporaryDirectory() as folder:
-        y, mixing = rng.integers(10, size=n), rng.standard_normal((32, 768), np.float32) / 8
-        means = (rng.normal(size=(10, 768)) * (rng.random((10, 768)) < 0.04)).astype(np.float32) * 0.6
-        X = np.lib.format.open_memmap(Path(folder) / "X.npy", "w+", np.float16, (n, 768))
-        for labels, part in zip(np.split(y, 100), np.split(X, 100)):
-            shared = rng.standard_normal((len(part), 32), np.float32) @ mixing
-            part[:] = means[labels] + shared + rng.standard_normal(part.shape, np.float32)
+        file = Path(folder) / "X.npy"
+        X = np.lib.format.open_memmap(file, "w+", np.float16, (1_000_000, 768))
+        y = datasets.fill_with_classes(X, 10)
         X.flush()
-        np.save(Path(folder) / "y.npy", y)
-        results = {rows: in_child(_mapped_fit, folder, rows) for rows in (n // 10, n)}
-    rows = [
-        [
-            f"{size:,}",
-            f"{value:.4f}",
-            f"{heap:.0f}",
-            seconds(duration),
-            f"{duration / results[n // 10][1]:.1f}",
-        ]
-        for size, (value, duration, heap) in results.items()
-    ]
-    return table(["rows", "objective", "peak heap of the process, MB", "seconds", "growth"], rows)
+        return _growth({n: in_child(_mapped_fit, file, y[:n]) for n in (100_000, 1_000_000)})
 
 
-def _first_calls() -> list[float]:
-    X, y = torch.randn(200, 60), torch.arange(200) % 3
-    calls = (
-        lambda: fit_linear(X, y > 0, loss="logistic", k=3),
-        lambda: fit_linear(X, y, loss="multinomial", k=3),
-        lambda: minimize(LeastSquares(X, y), X[0], lam=1.0),
-    )
-    return [_watched(call)[1] for call in calls]
+def _many_classes_fit(n: int) -> Usage:
+    X = np.empty((n, 1024), np.float32)
+    y = datasets.fill_with_classes(X, 1000)
+    return _watched_fit(X, y, "multinomial", 5)
 
 
-def compilation(setting: Setting) -> str:
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["NUMBA_CACHE_DIR"] = cache
-        try:
-            cold, cached = in_child(_first_calls), in_child(_first_calls)
-        finally:
-            del os.environ["NUMBA_CACHE_DIR"]
-    names = ("fit_linear, logistic", "then softmax", "then minimize")
-    return table(
-        ["first call", "empty cache, seconds", "later processes, seconds"],
-        zip(names, map(seconds, cold), map(seconds, cached)),
-    )
+def many_classes(setting: Setting) -> str:
+    return _growth({n: in_child(_many_classes_fit, n) for n in (20_000, 200_000)})

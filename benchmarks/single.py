@@ -1,51 +1,53 @@
-"""Binary logistic problems and least-squares paths, beside abess, L0Learn and brute force."""
+"""Binary logistic problems, in batches and alone, beside abess and L0Learn."""
 
 from __future__ import annotations
 
 import functools
-import itertools
-from typing import Any
+import statistics
 
 import numpy as np
 import torch
 
-from torchl0cd import fit_linear, fit_path
+from torchl0cd import fit_linear
 
 from . import datasets, peers
-from .harness import CORES, ENOUGH, Setting, in_child, in_children, seconds, table, warm
+from .harness import CORES, MISSING, Setting, Timed, in_child, in_children, ratio, seconds, table, warm
 from .scoring import logistic_objective
 
-SINGLE = {
-    "madelon": (5, 15),
-    "arcene": (20, 8),
-    "BASEHOCK": (20, 8),
-    "Prostate-GE": (5, 3),
+#: The sizes k for each data set. The geometric mean is over the rows of the first group.
+PUBLIC = {"madelon": (5, 15), "arcene": (20, 8), "BASEHOCK": (20, 8), "Prostate-GE": (5, 3)}
+OTHERS = {
     "Banking77 words": (20,),
     "synthetic clusters": (10,),
     "synthetic genes": (8,),
     "synthetic genes, small": (5,),
 }
+#: Single problems are many and quick, so each is repeated for only this many seconds.
+BRIEFLY = 0.4
 
 
-def our_fit(
-    data: datasets.Pair, k: int, effort: int, device: str, enough: float = ENOUGH
-) -> tuple[np.ndarray, float]:
-    X, Y = (torch.from_numpy(part).to(device) for part in data)
-    fit, time = warm(lambda: fit_linear(X, Y, loss="logistic", k=k, effort=effort), device, enough)
-    return fit.support.cpu().numpy(), time
+def _our_supports(data: datasets.Pair, k: int, effort: int, device: str) -> Timed:
+    X = torch.from_numpy(data[0]).to(device)
+    Y = torch.from_numpy(data[1]).to(device)
+    fit, time = warm(lambda: fit_linear(X, Y, loss="logistic", k=k, effort=effort), device, BRIEFLY)
+    return Timed(fit.support.cpu().numpy(), time)
 
 
-def _cell(data: datasets.Pair, result: Any) -> str:
-    return (
-        "did not run"
-        if result is None
-        else f"{logistic_objective(*data, result[0]):.5f} / {seconds(result[1])}"
-    )
+def _refitted(data: datasets.Pair, supports: Timed) -> Timed:
+    """The objective in place of the supports."""
+    return Timed(logistic_objective(*data, supports.result), supports.time)
 
 
-def _speed_up(ours: Any, *others: Any) -> str:
-    times = [other[1] for other in others if other is not None]
-    return f"{min(times) / ours[1]:.1f}x" if times else ""
+def _cell(objective: Timed) -> str:
+    return f"{objective.result:.5f} / {seconds(objective.time)}"
+
+
+def _abess_on_every_core(load: peers.Load, k: int, outputs: int) -> Timed | None:
+    shares = [part for part in np.array_split(np.arange(outputs), CORES) if len(part)]
+    parts = in_children(peers.abess_batch, [(load, k, slice(part[0], part[-1] + 1)) for part in shares])
+    if parts is None:
+        return None
+    return Timed(np.concatenate([part.result for part in parts]), max(part.time for part in parts))
 
 
 def batches(setting: Setting) -> str:
@@ -55,90 +57,46 @@ def batches(setting: Setting) -> str:
             continue
         load = functools.partial(datasets.one_against_rest, setting.data, name, classes)
         data = load()
-        shares = [slice(i * classes // CORES, (i + 1) * classes // CORES) for i in range(CORES)]
-        parts = in_children(peers.abess, [(load, 10, share) for share in shares if share.start < share.stop])
-        abess = parts and (np.concatenate([part[0] for part in parts]), max(part[1] for part in parts))
-        ours = our_fit(data, 10, 1, setting.device)
-        rows.append(
-            [f"{name}, {classes} classes", _cell(data, ours), _cell(data, abess), _speed_up(ours, abess)]
-        )
+        abess = _abess_on_every_core(load, 10, classes)
+        ours = _refitted(data, _our_supports(data, 10, 1, setting.device))
+        if abess is None:
+            theirs = [MISSING, ""]
+        else:
+            theirs = [_cell(_refitted(data, abess)), f"{abess.time / ours.time:.1f}x"]
+        rows.append([f"{name}, {classes} classes", _cell(ours), *theirs])
     return table(["k = 10", "torchl0cd", "abess, a process per core", "speed-up"], rows)
 
 
 def single(setting: Setting) -> str:
     rows = []
-    jobs = [
-        (name, k, functools.partial(datasets.binary, setting.data, name))
-        for name in SINGLE
-        for k in SINGLE[name]
-    ]
-    jobs.append(
-        (
-            "Banking77, 4 classes",
-            10,
-            functools.partial(datasets.one_against_rest, setting.data, "Banking77", 4),
-        )
-    )
-    for name, k, load in jobs:
+    time_ratios = []
+    objective_ratios = []
+    for name, ks in (PUBLIC | OTHERS).items():
+        load = functools.partial(datasets.binary, setting.data, name)
         data = load()
-        ours = [our_fit(data, k, effort, setting.device) for effort in (1, 2)]
-        others = [
-            in_child(peers.abess, load, k),
-            *(in_child(peers.l0learn, load, k, swaps) for swaps in (False, True)),
-        ]
-        cells = [_cell(data, result) for result in (*ours, *others)]
-        title = f"{name} ({len(data[0]):,} x {data[0].shape[1]:,})"
-        rows.append([title, k, *cells, _speed_up(ours[0], *others[:2]), _speed_up(ours[1], others[2])])
+        n, p = data[0].shape
+        rivals = in_child(peers.rivals, load, ks, BRIEFLY) or [None] * len(ks)
+        for k, supports in zip(ks, rivals):
+            ours = _refitted(data, _our_supports(data, k, 1, setting.device))
+            harder = _refitted(data, _our_supports(data, k, 2, setting.device))
+            row = [f"{name} ({n:,} x {p:,})", k, _cell(ours), _cell(harder)]
+            if supports is None:
+                rows.append([*row, *[MISSING] * 3, "", ""])
+                continue
+            theirs = peers.Rivals(*(_refitted(data, found) for found in supports))
+            fastest = min(theirs.abess.time, theirs.l0learn.time)
+            lowest = min(theirs.abess.result, theirs.l0learn.result)
+            rows.append([*row, *map(_cell, theirs), ratio(ours.time, fastest), f"{ours.result / lowest:.3f}"])
+            if name in PUBLIC:
+                time_ratios.append(ours.time / fastest)
+                objective_ratios.append(ours.result / lowest)
+
     tools = ["default", "effort=2", "abess", "L0Learn CD", "L0Learn swaps"]
-    return table(
-        ["data", "k", *tools, "default over the faster of abess and CD", "effort=2 over swaps"], rows
+    text = table(["data", "k", *tools, "time ratio", "objective ratio"], rows)
+    if not time_ratios:
+        return text
+    return (
+        f"{text}\n\nOver the first {len(time_ratios)} rows, the time ratio has a geometric mean of "
+        f"{statistics.geometric_mean(time_ratios):.2f} and is at most {max(time_ratios):.2f}. "
+        f"The objective ratio is at most {max(objective_ratios):.3f}."
     )
-
-
-def path(setting: Setting) -> str:
-    rows, first = [], None
-    for p in (10_000, 100_000):
-        load, true = functools.partial(datasets.least_squares, p), np.arange(p) % (p // 50) == 0
-        X, y = (torch.from_numpy(part).to(setting.device) for part in load())
-        ours, time = warm(functools.partial(fit_path, X, y, loss="squared", max_k=100), setting.device)
-        first, peer = first or time, in_child(peers.l0learn_path, load, 100)
-        found = f"{int(ours[50].support[0].cpu().numpy()[true].sum())} of 50"
-        theirs = "did not run" if peer is None else f"{seconds(peer[1])} ({len(peer[0])} points)"
-        rows.append(
-            [
-                f"1,000 x {p:,}",
-                seconds(time),
-                found,
-                theirs,
-                _speed_up((ours, time), peer),
-                f"{time / first:.1f}",
-            ]
-        )
-    header = [
-        "size",
-        "our seconds (101 points)",
-        "true features at k = 50",
-        "L0Learn CD, seconds",
-        "speed-up",
-        "growth",
-    ]
-    return table(header, rows)
-
-
-def optimum(setting: Setting) -> str:
-    rows = []
-    for rho, k in ((0.9, 4), (0.95, 6), (0.99, 8)):
-        X, y = datasets.correlated(16, 50, rho, k, 200)
-        subsets, best = np.array(list(itertools.combinations(range(16), k))), []
-        for Z, target in zip(map(datasets.standardised, X), y - y.mean(1, keepdims=True)):
-            gram, pull = Z.T @ Z / 50 + peers.L2 * np.eye(16), (target @ Z / 50)[subsets, None]
-            gains = (pull * np.linalg.solve(gram[subsets[:, :, None], subsets[:, None]], pull)).sum((1, 2))
-            best.append(0.5 * (np.mean(target**2) - gains.max()))
-        data = [torch.from_numpy(part).to(setting.device) for part in (X, y)]
-        found = (
-            fit_linear(*data, loss="squared", k=k, effort=effort).objective[:, 0].cpu() for effort in range(4)
-        )
-        rows.append(
-            [rho, k, *(f"{np.mean(value.numpy() <= np.array(best) * (1 + 1e-9)):.1%}" for value in found)]
-        )
-    return table(["correlation", "k", "effort=0", "default", "effort=2", "effort=3"], rows)
