@@ -5,18 +5,39 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_MISSING = -2
+from .._ops.protocol import ONES, ZEROS
+
+_MISSING = -1
+#: The slots that hold zeros and ones. The features' follow.
+RESERVED = 2
 
 
-def on_disk(shape: tuple[int, int], dtype: torch.dtype) -> Tensor | None:
-    """A matrix in an unnamed temporary file, which the system can page out. None if there is no room."""
+def _is_in_memory(folder: str | os.PathLike[str]) -> bool:
+    """Whether files there are kept in RAM, as on tmpfs."""
     try:
-        with tempfile.TemporaryFile() as file:
+        mounts = [line.split() for line in Path("/proc/mounts").read_text().splitlines()]
+    except OSError:
+        return False
+    path = Path(folder).resolve()
+    kinds = {point: kind for _, point, kind, *_ in mounts if path.is_relative_to(point)}
+    return bool(kinds) and kinds[max(kinds, key=len)] in ("tmpfs", "ramfs")
+
+
+def on_disk(
+    shape: tuple[int, int], dtype: torch.dtype, folder: str | os.PathLike[str] | None
+) -> Tensor | None:
+    """A matrix in an unnamed file, which the system can page out. None if there is no disk with room."""
+    try:
+        folder = tempfile.gettempdir() if folder is None else folder
+        if _is_in_memory(folder):
+            return None
+        with tempfile.TemporaryFile(dir=folder) as file:
             # Reserved now, since a full disk would otherwise kill the process on a later write.
             os.posix_fallocate(file.fileno(), 0, shape[0] * shape[1] * dtype.itemsize)
             return torch.from_numpy(np.memmap(file, f"f{dtype.itemsize}", "r+", shape=shape))
@@ -27,46 +48,49 @@ def on_disk(shape: tuple[int, int], dtype: torch.dtype) -> Tensor | None:
 class ColumnCache:
     """Slots of `store` (capacity, rows) for *keys*, set * (features + 2) + column.
 
-    A set's last two keys are the column of ones, which is always in slot 0, and padding, which has slot -1.
-    Column -1 lands on the last key of the set before, which is padding too.
+    A set's last two keys are the column of ones and the padding. Column -1 lands on the last key of the set
+    before, which is padding too. `fill(keys, slots)` writes columns into the store.
     """
 
     def __init__(self, store: Tensor, sets: int, features: int) -> None:
-        self.store, self._keys = store, sets * features
-        store[0] = 1
+        store[ZEROS] = 0
+        store[ONES] = 1
         slots = torch.full((sets, features + 2), _MISSING, device=store.device)
-        slots[:, -2], slots[:, -1] = 0, -1
-        self.places = slots  # of each set's columns
-        self._slots, self._owners, self._used = slots.view(-1), slots.new_zeros(len(store)), 1
+        slots[:, -2] = ONES
+        slots[:, -1] = ZEROS
+        self.store = store
+        self._slots = slots.view(-1)
+        self._owners = slots.new_zeros(len(store))
+        self._used = RESERVED
+        self._all = sets * features + RESERVED
 
-    @property
-    def roomy(self) -> bool:
-        """Whether every column fits."""
-        return len(self.store) > self._keys
-
-    def complete(self, slots: Tensor) -> None:
-        """Record that the store holds every column of every set, in these `slots`."""
-        self._used = self._keys + 1
-        self.places[:, :-2] = slots.view(len(self.places), -1)
+    def load_all(self, fill: Callable[[Tensor, Tensor], None]) -> None:
+        self.find(torch.arange(len(self._slots), device=self.store.device), fill)
 
     def find(self, keys: Tensor, fill: Callable[[Tensor, Tensor], None] | None) -> Tensor | None:
-        """The slots of `keys`, or None. `fill(keys, slots)` writes the missing ones, if they fit."""
+        """The slots of `keys`, or None if some are missing and cannot be written. Others may be evicted."""
         index = self._slots[keys]
-        if self._used > self._keys or index.numel() == 0 or index.min() > _MISSING:
+        if self._used == self._all:
+            return index
+        missing = keys.masked_select(index == _MISSING)
+        if len(missing) == 0:
             return index
         if fill is None:
             return None
-        missing = keys.masked_select(index == _MISSING).unique()
+        missing = missing.unique()
         end = min(self._used + len(missing), len(self.store))
         slots = torch.arange(self._used, end, device=keys.device)
         if len(slots) < len(missing):
             idle = torch.ones(self._used, dtype=torch.bool, device=keys.device)
-            idle[index.clamp(min=0)] = idle[0] = False
+            idle[index.clamp(min=0)] = False
+            idle[:RESERVED] = False
             evicted = idle.nonzero()[: len(missing) - len(slots), 0]
             if len(slots) + len(evicted) < len(missing):
                 return None
             self._slots[self._owners[evicted]] = _MISSING
             slots = torch.cat([slots, evicted])
         fill(missing, slots)
-        self._slots[missing], self._owners[slots], self._used = slots, missing, end
+        self._slots[missing] = slots
+        self._owners[slots] = missing
+        self._used = end
         return self._slots[keys]

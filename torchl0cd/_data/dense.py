@@ -8,17 +8,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._kernels import numba_sparse
-from .._kernels.backend import Backend
-from .._runtime import MIB, spans
-from .checks import require_finite, working_dtype
-from .design import Design
-from .ranks import Ranks
-
-#: An X up to this size stays in the CPU's cache, so each problem can afford its own passes.
-_SMALL = 16 * MIB
-#: A larger X with at most this share of non-zeros, such as word counts, is screened from a list of them.
-_MOSTLY_ZERO = 0.04
+from .._ops.protocol import Matrices
+from .._runtime import spans
+from .cache import RESERVED, ColumnCache, on_disk
+from .checks import require_finite
+from .design import Design, Resources
 
 
 class DenseDesign(Design):
@@ -28,44 +22,44 @@ class DenseDesign(Design):
     or X is an ordinary array; large half-precision or `mapped` data is converted on each pass instead.
     """
 
-    def __init__(self, X: Tensor, mapped: bool, backend: Backend, ranks: Ranks, workspace: int) -> None:
-        dtype = working_dtype(X.dtype)
+    def __init__(self, X: Tensor, dtype: torch.dtype, mapped: bool, resources: Resources) -> None:
         sets, rows, features = X.shape
-        super().__init__((sets, rows, features), dtype, X.device, backend, ranks, workspace)
+        super().__init__((sets, rows, features), dtype, X.device, resources)
         half = X.dtype in (torch.float16, torch.bfloat16)
-        self.resident = not (mapped or half) or X.numel() * dtype.itemsize <= workspace // 4
+        self.resident = not (mapped or half) or self.dense_bytes <= self.workspace // 4
         if self.resident and (X.dtype != dtype or not X.is_contiguous()):
             X = self._converted(X)
         self._X = X
-        # The cache has at least twice the workspace, so `_open_cache` fills it with all of such an X.
-        if backend.compiled and self.resident and self.dense_bytes <= min(_SMALL, workspace):
-            self.small = X
 
     def _converted(self, X: Tensor) -> Tensor:
-        out = self.backend.sums.empty(X.shape, self.dtype, self.device)
+        out = self.ops.empty(X.shape, self.dtype, self.device)
         if X.stride(2) <= X.stride(1):
             return out.copy_(X)
         for strip in spans(self.features, 256 if self.device.type == "cpu" else self.features):
             out[..., strip] = X[..., strip]  # column-major input: a strip at a time stays in cache
         return out
 
-    def _pieces(self, rows: slice | None = None) -> Iterator[tuple[slice, Tensor]]:
-        """Runs of rows in the working type, with their place within `rows`."""
-        X = self._X if rows is None else self._X[:, rows]
-        if (X.dtype == self.dtype and X.is_contiguous()) or X.shape[1] == 0:
-            yield slice(None), X.to(self.dtype)
+    def _pieces(self, rows: slice) -> Iterator[tuple[slice, Tensor]]:
+        """Runs of `rows` in the working type, each with its place within `rows`."""
+        X = self._X[:, rows]
+        if X.dtype == self.dtype and X.is_contiguous():
+            yield slice(None), X
             return
-        step = self.workspace // (64 * self.sets * self.features)
-        for run in spans(X.shape[1], step):
+        for run in self.row_runs(self.sets * self.features, slice(0, X.shape[1])):
             yield run, X[:, run].to(self.dtype, memory_format=torch.contiguous_format)
 
     def _open_cache(self) -> None:
+        """Fetching a column of an X that is not resident costs a pass, so a larger cache on disk pays."""
+        on_file = min(self._capacity(32 * self.workspace), RESERVED + self.sets * self.features // 3)
+        if not self.resident and self.device.type == "cpu" and on_file > self._capacity(2 * self.workspace):
+            store = on_disk((on_file, self.rows), self.dtype, self.spill_dir)
+            if store is not None:
+                self.cache = ColumnCache(store, self.sets, self.features)
+                return
         super()._open_cache()
-        # Looking for missing columns costs more than copying a small X, and off the CPU it is a sync.
-        if self.cache.roomy and self.resident and (self.dense_bytes <= _SMALL or self.device.type != "cpu"):
-            ids = torch.arange(self.sets * self.features, device=self.device)
-            self._gather(ids, slice(0, self.rows), self.cache.store, slots := ids + 1)
-            self.cache.complete(slots)
+        # Copying a small X costs less than looking for missing columns, which is a sync.
+        if self.dense_bytes <= self.workspace // 8:
+            self.cache.load_all(self.fill)
 
     def _reference_row(self) -> Tensor:
         """A median of a few rows, since one row alone may be a wild one that has no weight."""
@@ -75,35 +69,32 @@ class DenseDesign(Design):
         return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))
 
     def _moments(self, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
-        parts = (self.backend.sums.moments(X, shift, weights[:, run], source) for run, X in self._pieces())
+        parts = (self.ops.moments(X, shift, weights[:, run], source) for run, X in self._pieces(slice(None)))
         out = next(parts)
         for part in parts:
             out[:2] += part[:2]
             out[2] = torch.maximum(out[2], part[2])
         return out
 
-    @functools.cached_property
-    def _nonzeros(self) -> numba_sparse.Nonzeros | None:
-        if self.backend.compiled and self.resident and self.sets == 1 and self.dense_bytes > _SMALL:
-            return numba_sparse.nonzeros(self._X[0], _MOSTLY_ZERO)
-        return None
+    def screen(self, source: Tensor, slope: Tensor, curvature: Tensor | None, rows: slice) -> Tensor:
+        def sums(run: slice, X: Tensor) -> Tensor:
+            data = Matrices(X, self.center, self.gain)
+            return self.ops.screen(
+                data, source, slope[..., run], None if curvature is None else curvature[:, run]
+            )
 
-    def _screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
-        if self._nonzeros is not None:
-            return numba_sparse.screen(self._nonzeros, self.center, self.gain, r, h)
-        screen = self.backend.sums.screen
-        parts = (
-            screen(X, self.center, self.gain, source, r[:, run], None if h is None else h[:, run])
-            for run, X in self._pieces()
-        )
-        out = next(parts)
-        for part in parts:
-            out += part
-        return out
+        return functools.reduce(Tensor.add_, (sums(run, X) for run, X in self._pieces(rows)))
 
-    def _gather(self, ids: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
-        for run, X in self._pieces(rows):
-            self.backend.sums.gather(X, self.center, self.gain, ids, out, slots, run.start or 0)
+    def gather(self, keys: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
+        source = keys // (self.features + 2)
+        feature = keys % (self.features + 2)
+        center = self.center[source, feature, None]
+        gain = self.gain[source, feature, None]
+        for run in self.row_runs(4 * len(keys), rows):
+            picked = self._X[:, run].mT[source, feature].to(self.dtype)
+            out[:, run.start - rows.start : run.stop - rows.start].index_copy_(
+                0, slots, (picked - center) * gain
+            )
 
     def require_finite(self) -> None:
         require_finite("X", self._X[0] if self.sets == 1 else self._X, self.dtype)

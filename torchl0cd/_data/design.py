@@ -1,175 +1,152 @@
-"""The design: X behind implicit centring and scaling, and every sum over its rows."""
+"""The design: X behind implicit centring and scaling."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy import ndarray as Array
 from torch import Tensor
 
-from .._kernels.backend import Backend
-from .._kernels.cpu import arrays
-from .._runtime import spans, wide_dtype
-from .cache import ColumnCache, on_disk
+from .._ops.reference import Operations
+from .._runtime import MIB, spans, wide_dtype
+from .cache import RESERVED, ColumnCache
 from .ranks import Ranks
 
 
-class Profile(NamedTuple):
-    """Each feature under each row of sample weights: (weight rows, features)."""
+class Resources(NamedTuple):
+    """What a fit may use."""
 
-    mean: Tensor  # of the normalised feature
-    variance: Tensor  # of the normalised feature
-    extent: Tensor  # a bound on its absolute value
+    backend: type[Operations]
+    ranks: Ranks
+    workspace: int  # bytes
+    spill_dir: str | os.PathLike[str] | None = None
+
+
+class Profile(NamedTuple):
+    """Each normalised feature under each vector of sample weights: (vectors, features)."""
+
+    mean: Tensor
+    variance: Tensor
     usable: Tensor  # not constant
 
 
 class Design:
     """`sets` matrices of `rows` x `features`, seen as normalised columns (X - center) * gain.
 
-    Column `features` is all ones, and column -1 is padding. A *unit* is one output of one problem, and
-    `source` names its set. Subclasses say how X is stored; sums are added over the ranks here.
+    Column `features` is all ones, and column -1 is padding. Subclasses say how X is stored.
     """
 
-    #: X is in memory, so keeping every candidate's column is cheap beside it.
+    #: X is in memory, so a column is cheap to fetch and to keep.
     resident = True
-    dense = True
     #: How many features the exact check that ends a `lam` fit may expand into dense columns.
     checkable: int
-    #: Set by `normalise`: (sets, features) each, and the columns in use.
+    #: Set by `normalise`: (sets, features) each. `extent` bounds the size of a normalised feature.
     center: Tensor
     gain: Tensor
+    extent: Tensor
     cache: ColumnCache
-    #: X, if it is dense and so small that kernels can screen it for each problem, from a full cache.
-    small: Tensor | None = None
 
     def __init__(
-        self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device,
-        backend: Backend, ranks: Ranks, workspace: int,
-    ) -> None:  # fmt: skip
+        self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device, resources: Resources
+    ) -> None:
         self.sets, self.rows, self.features = shape
-        self.dtype, self.device, self.wide = dtype, device, wide_dtype(device)
-        self.backend, self.ranks, self.workspace = backend, ranks, workspace
+        self.dtype = dtype
+        self.device = device
+        self.wide = wide_dtype(device)
+        self.ranks = resources.ranks
+        self.workspace = resources.workspace
+        self.spill_dir = resources.spill_dir
+        self.ops = resources.backend(scratch=max(self.workspace // 16, MIB // 16))
         self.checkable = self.features
-        #: The largest shard. Chunk sizes use it, so that every rank makes the same calls.
+        #: The largest shard. Problems are chunked by it, so that every rank makes the same calls.
         self.planned_rows = self.rows
-        #: The rows of all ranks.
-        self.total_rows = self.rows
 
     @property
     def dense_bytes(self) -> int:
         return self.sets * self.planned_rows * self.features * self.dtype.itemsize
 
-    @property
-    def arrays(self) -> list[Array]:
-        """For kernels: X (without columns unless `small`), center, gain, the cache's store and places."""
-        X = self.cache.store.new_empty((self.sets, self.rows, 0)) if self.small is None else self.small
-        return arrays(X, self.center, self.gain, self.cache.store, self.cache.places)
+    def row_runs(self, vectors: int, within: slice | None = None) -> list[slice]:
+        """Runs of rows (at least one run) over which `vectors` vectors make one temporary."""
+        start, stop = (0, self.rows) if within is None else (within.start, within.stop)
+        longest = max(16, self.ops.scratch // (self.dtype.itemsize * max(1, vectors)))
+        count = max(1, -(-(stop - start) // longest))
+        edges = [start + (stop - start) * run // count for run in range(count + 1)]
+        return [slice(*pair) for pair in zip(edges, edges[1:])]
 
-    def row_runs(self, count: int) -> Iterator[slice]:
-        """Runs of `count` vectors over the rows, a few of which fit in the workspace."""
-        return spans(count, self.workspace // (64 * max(1, self.planned_rows)))
+    def vector_runs(self, count: int) -> list[slice]:
+        """Runs of `count` vectors over all rows, each run a small temporary."""
+        return list(spans(count, self.workspace // (64 * max(1, self.planned_rows))))
+
+    def screen(self, source: Tensor, slope: Tensor, curvature: Tensor | None, rows: slice) -> Tensor:
+        """`Operations.screen` over this rank's `rows`."""
+        raise NotImplementedError
+
+    def gather(self, keys: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
+        """Write `rows` of the normalised columns with the cache's `keys` to `out[slots]`."""
+        raise NotImplementedError
+
+    def require_finite(self) -> None:
+        raise NotImplementedError
 
     def _reference_row(self) -> Tensor:
         """(sets, features): values near the data, subtracted before squares are summed."""
         raise NotImplementedError
 
     def _moments(self, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
+        """`Operations.moments` over this rank's rows."""
         raise NotImplementedError
-
-    def _screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
-        raise NotImplementedError
-
-    def _gather(self, ids: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
-        """Write `rows` of the normalised columns `ids` (set * features + feature) to `out[slots]`."""
-        raise NotImplementedError
-
-    def require_finite(self) -> None:
-        raise NotImplementedError
-
-    def normalise(self, weights: Iterable[tuple[slice, Tensor]], count: int, centred: bool) -> Profile:
-        """Set `center` and `gain`, from runs of the `count` rows of weights. The sets have equally many."""
-        ranks, parts, totals = self.ranks, [], []
-        source = torch.from_numpy(np.arange(count, dtype=np.int64) // (count // self.sets)).to(self.device)
-        shift = self._reference_row().to(self.wide)
-        if not ranks.alone:
-            shift = ranks.sum(shift * (self.rows / self.total_rows))
-        for run, part in weights:
-            parts.append(self._moments(shift, part, source[run]))
-            totals.append(part.sum(1, dtype=self.wide))  # 1 up to rounding
-        sums, total = (parts[0], totals[0]) if len(parts) == 1 else (torch.cat(parts, 1), torch.cat(totals))
-        if not ranks.alone:
-            sums = torch.cat([ranks.sum(sums[:2]), ranks.max(sums[2:])])
-        found = self.backend.sums.standardise(sums, ranks.sum(total), shift, centred, self.dtype)
-        if found is None:
-            with ranks.together():
-                self.require_finite()
-            raise ValueError("X holds values too large to square, above 1e150; rescale those columns")
-        self.center, self.gain = found[:2]
-        self._open_cache()
-        return Profile(*found[2:])
-
-    def screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
-        """For every feature, the sum of r x, and given `h` those of h x and h x^2: (1 or 3, units, p)."""
-        return self.ranks.sum(self._screen(source, r, h))
-
-    def gram(self, source: Tensor, columns: Tensor, r: Tensor, h: Tensor, head: int) -> Tensor:
-        """See `torch_sums.gram`."""
-        out = None
-        for rows, block, index in self.blocks(source, columns, keep=self.resident):
-            part = self.backend.sums.gram(block, index, r[:, rows], h[:, rows], head)
-            out = part if out is None else out.add_(part)
-        assert out is not None
-        return self.ranks.sum(out)
-
-    @property
-    def budget(self) -> int:
-        """Bytes for one chunk of problems. Each chunk costs a pass over X, so a large X gets more."""
-        return max(self.workspace, self.dense_bytes // 8 * self.dense)
 
     def _open_cache(self) -> None:
-        column, columns = max(1, self.planned_rows) * self.dtype.itemsize, self.sets * self.features
-        room = max(2 * self.workspace, self.dense_bytes // 2 * (self.dense and self.resident))
-        capacity, store = min(columns + 1, max(1, room // column)), None
-        larger = min(columns // 3, 32 * self.workspace // column)
-        if not self.resident and self.device.type == "cpu" and capacity < larger:
-            store = on_disk((larger, self.rows), self.dtype)
-        if store is None:
-            store = self.backend.sums.empty((capacity, self.rows), self.dtype, self.device)
+        store = self.ops.empty((self._capacity(2 * self.workspace), self.rows), self.dtype, self.device)
         self.cache = ColumnCache(store, self.sets, self.features)
 
-    def _keys(self, source: Tensor, columns: Tensor) -> Tensor:
-        if self.sets == 1:
-            return columns
-        return columns + (source * (self.features + 2)).view(-1, *[1] * (columns.ndim - 1))
+    def _capacity(self, room: int) -> int:
+        columns = room // (max(1, self.planned_rows) * self.dtype.itemsize)
+        return RESERVED + min(self.sets * self.features, columns)
 
-    def _ids(self, keys: Tensor) -> Tensor:
-        return keys if self.sets == 1 else keys - 2 * (keys // (self.features + 2))
+    def fill(self, keys: Tensor, slots: Tensor) -> None:
+        self.gather(keys, slice(0, self.rows), self.cache.store, slots)
 
-    def _fill(self, keys: Tensor, slots: Tensor) -> None:
-        self._gather(self._ids(keys), slice(0, self.rows), self.cache.store, slots)
+    def _shift(self) -> Tensor:
+        """The reference row that all ranks share."""
+        shift = self._reference_row().to(self.wide)
+        if self.ranks.alone:
+            return shift
+        return self.ranks.sum(shift * self.rows) / self.ranks.sum(shift.new_full((1,), self.rows))
 
-    def cached(self, source: Tensor, columns: Tensor, fetch: bool = True) -> tuple[Tensor, Tensor] | None:
-        """A block that holds all rows of `columns` and their index in it, or None if they do not fit."""
-        index = self.cache.find(self._keys(source, columns), self._fill if fetch else None)
-        return None if index is None else (self.cache.store, index)
+    def normalise(self, weights: Iterable[tuple[slice, Tensor]], count: int, centred: bool) -> Profile:
+        """Set `center` and `gain`, from runs of the `count` vectors of weights. The sets have equally many."""
+        shift = self._shift()
+        source = torch.arange(count, device=self.device) // (count // self.sets)
+        sums = shift.new_empty((3, count, self.features))
+        totals = shift.new_empty((count, 1))  # 1 up to rounding
+        for run, part in weights:
+            sums[:, run] = self._moments(shift, part, source[run])
+            totals[run] = part.sum(1, keepdim=True, dtype=self.wide)
+        by_set = (self.sets, -1, self.features)
+        offset, square = (self.ranks.sum(sums[:2]) / self.ranks.sum(totals)).view(2, *by_set)
+        if not square.sum().isfinite():
+            with self.ranks.together():
+                self.require_finite()
+            raise ValueError("X holds values too large to square, above 1e150; rescale those columns")
 
-    def blocks(
-        self, source: Tensor, columns: Tensor, keep: bool = True
-    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """`columns` as (rows, block, index): from the cache in one piece, or streamed in runs of rows."""
-        if (whole := self.cached(source, columns, fetch=keep or self.rows == 0)) is not None:
-            yield slice(0, self.rows), *whole
-            return
-        real = (columns >= 0) & (columns < self.features)
-        keys, inverse = self._keys(source, columns)[real].unique(return_inverse=True)
-        index = columns.clamp(max=0).masked_scatter(real, inverse + 1)
-        slots = torch.arange(1, len(keys) + 1, device=self.device)
-        for rows in spans(max(1, self.rows), self.workspace // (64 * (len(keys) + 1))):
-            rows = slice(rows.start, min(rows.stop, self.rows))
-            block = self.cache.store.new_empty((len(keys) + 1, rows.stop - rows.start))
-            block[0] = 1
-            self._gather(self._ids(keys), rows, block, slots)
-            yield rows, block, index
+        mean = offset + shift[:, None]
+        variance = square - offset.square()
+        precision = torch.finfo(self.dtype)
+        rounding = (precision.eps * mean).square() + (precision.tiny / precision.eps) ** 2
+        usable = variance > rounding + min(1e4 * torch.finfo(self.wide).eps, 1e-5) * square
+        variance *= usable
+
+        self.center = mean.mean(1).to(self.dtype) * centred
+        mean -= self.center[:, None]
+        gain = (variance + mean.square()).mean(1).rsqrt()
+        self.gain = gain.masked_fill(~usable.any(1), 0.0).to(self.dtype)
+        largest = self.ranks.max(sums[2].view(by_set)[:, 0].clone())
+        self.extent = (largest + (shift - self.center).abs()) * self.gain
+        self._open_cache()
+        gain = self.gain[:, None].to(self.wide)
+        return Profile(
+            (mean * gain).flatten(0, 1), (variance * gain * gain).flatten(0, 1), usable.flatten(0, 1)
+        )

@@ -2,30 +2,50 @@
 
 from __future__ import annotations
 
-import functools
 import mmap
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.backend import select_backend
 from .._losses import Loss
-from .._runtime import MIB, default_workspace, device_of, require_memory, wide_dtype
-from .checks import as_tensor, first_failure, is_sparse, require_finite, require_non_negative
+from .._ops.backend import select_backend
+from .._runtime import MIB, default_workspace, device_of, free_memory, require_memory, wide_dtype
+from .checks import as_tensor, first_failure, is_sparse, require_finite, require_non_negative, working_dtype
 from .dense import DenseDesign
-from .design import Design
+from .design import Design, Resources
 from .labels import Labels, label_tensor, read_labels, require_hard_labels
 from .names import Names, column_names, filled_table, in_order, warn_if_reordered
 from .ranks import Ranks
-from .sparse import SparseDesign
+from .sparse import SparseDesign, by_column, if_mostly_zero
 
 #: float32 holds every whole number up to this one.
 _FLOAT32_WHOLE = 2**24
 #: The share of a target's spread that rounding to float32 may take.
 _ROUNDING_SHARE = 1e-3
+#: The check that ends a `lam` fit expands at most this many columns of a sparse matrix.
+_MOST_EXPANDED = 2048
+
+
+class Given(NamedTuple):
+    """The data as the user passed it."""
+
+    X: Any
+    y: Any
+    sample_weight: Any = None
+    offset: Any = None
+
+
+class Request(NamedTuple):
+    """The options that say where and how sums over the data are taken."""
+
+    backend: str
+    shared: bool  # the outputs will share a support
+    ranks: Ranks
+    workspace_mb: float | None
+    spill_dir: Any
 
 
 @dataclass(frozen=True)
@@ -38,6 +58,7 @@ class Dataset:
         labels: (sets, outputs, rows), often in the caller's type and memory. A binary label is its
             `clamp(min=0)`. Softmax has class indices (sets, 1, rows), or if `soft` (sets, classes, rows).
         weights: (1 or sets, 1 or columns, rows), not normalised. They are zero where a label was -100.
+        offsets: like `weights`, or None.
         batched: X had a leading batch dimension.
         classes: their number for softmax, and otherwise None.
         soft: the labels are probabilities, on some rank.
@@ -48,6 +69,7 @@ class Dataset:
     design: Design
     labels: Tensor
     weights: Tensor
+    offsets: Tensor | None
     batched: bool
     classes: int | None
     soft: bool
@@ -57,11 +79,6 @@ class Dataset:
     @property
     def outputs(self) -> int:
         return self.classes or self.labels.shape[1]
-
-    @functools.cached_property
-    def targets(self) -> Tensor:
-        """(sets, outputs, rows): `labels`, with class indices expanded to one-hot."""
-        return self.labels if self.classes is None or self.soft else one_hot(self.labels, self.classes)
 
 
 def one_hot(indices: Tensor, classes: int) -> Tensor:
@@ -126,16 +143,28 @@ def _as_float64(X: Any) -> Any:
     return X.double() if isinstance(X, Tensor) else X.astype(np.float64)
 
 
-def _open_design(X: Any, mapped: bool, backend: str, ranks: Ranks, workspace_mb: float | None) -> Design:
+def _open_design(X: Any, mapped: bool, request: Request, matrix_products: bool) -> Design:
+    """With `matrix_products` the fit needs no kernel of Triton's."""
     device = device_of(X)
-    workspace = default_workspace(device) if workspace_mb is None else int(workspace_mb * MIB)
-    kernels = select_backend(backend, device)
+    dtype = working_dtype(_stored_values(X).dtype)
+    workspace = default_workspace(device)
+    if request.workspace_mb is not None:
+        workspace = int(request.workspace_mb * MIB)
+    elif not (is_sparse(X) or mapped) and X.element_size() > 2 and X.nbytes > 2 * workspace:
+        # The cache of twice the workspace can then hold every column, which many classes need.
+        workspace = max(workspace, int(min(X.nbytes * 0.51, free_memory(device) / 8)))
+    backend = select_backend(request.backend, device, dtype, None if matrix_products else "refit")
+    resources = Resources(backend, request.ranks, workspace, request.spill_dir)
     if is_sparse(X):
-        return SparseDesign(X, kernels, ranks, workspace)
+        design = SparseDesign(by_column(X), X.shape[0], dtype, resources)
+        design.checkable = min(design.features, _MOST_EXPANDED)
+        return design
+    on_host = X.ndim == 2 and X.is_cpu and not mapped and request.ranks.alone
+    if on_host and X.nbytes > workspace // 8 and (nonzeros := if_mostly_zero(X)) is not None:
+        return SparseDesign(nonzeros, len(X), dtype, resources)
     if not mapped and X.is_floating_point() and X.element_size() > 2 and not X.is_contiguous():
-        what = f"a copy of X {tuple(X.shape)}"
-        require_memory(X.numel() * X.element_size(), device, what, "fit fewer at a time")
-    return DenseDesign(X if X.ndim == 3 else X[None], mapped, kernels, ranks, workspace)
+        require_memory(X.nbytes, device, f"a copy of X {tuple(X.shape)}", "fit fewer at a time")
+    return DenseDesign(X if X.ndim == 3 else X[None], dtype, mapped, resources)
 
 
 def _require_rows(name: str, values: Tensor, rows: tuple[int, ...]) -> None:
@@ -162,20 +191,32 @@ def checked_targets(name: str, y: Any, loss: Loss, dtype: torch.dtype, device: t
     return read_labels(y, loss, dtype, name=name).values
 
 
+def _per_row(name: str, value: Any, design: Design, rows: tuple[int, ...]) -> Tensor:
+    """(1 or sets, columns, rows) from values for each row, which a batch of data sets may share."""
+    values = label_tensor(name, value, design.device)
+    if values.ndim < 3 and values.shape[: len(rows)] != rows:
+        rows = rows[-1:]
+    _require_rows(name, values, rows)
+    if name == "offset":
+        require_finite(name, values, design.dtype)
+    else:
+        require_non_negative(name, values, "use 0 to leave a row out")
+    return _rows_last(values, rows)
+
+
+def _require_columns(name: str, values: Tensor, outputs: int) -> None:
+    if values.shape[1] not in (1, outputs):
+        raise ValueError(
+            f"{name} has {values.shape[1]} columns but y has {outputs}; pass one column, or one per output"
+        )
+
+
 def _checked_weights(sample_weight: Any, design: Design, rows: tuple[int, ...], outputs: int) -> Tensor:
     if sample_weight is None:
         return torch.ones((1, 1, design.rows), dtype=design.dtype, device=design.device)
-    weights = label_tensor("sample_weight", sample_weight, design.device)
-    if weights.ndim < 3 and weights.shape[: len(rows)] != rows:  # the same for every set of a batch
-        rows = rows[-1:]
-    _require_rows("sample_weight", weights, rows)
-    require_non_negative("sample_weight", weights, "use 0 to leave a row out")
-    weights = _rows_last(weights, rows)
-    if outputs > 1 and weights.shape[1] not in (1, outputs):
-        raise ValueError(
-            f"sample_weight has {weights.shape[1]} columns but y has {outputs}; "
-            "pass one column, or one per output"
-        )
+    weights = _per_row("sample_weight", sample_weight, design, rows)
+    if outputs > 1:
+        _require_columns("sample_weight", weights, outputs)
     return weights
 
 
@@ -193,23 +234,15 @@ def _without_ignored(weights: Tensor, labels: Labels, rows: tuple[int, ...], ran
     return weights.expand(shape) if ignored is None else weights.expand(shape).masked_fill(ignored, 0)
 
 
-def open_dataset(
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    loss: Loss,
-    *,
-    classes: int | None,
-    backend: str,
-    ranks: Ranks,
-    workspace_mb: float | None,
-) -> Dataset:
+def open_dataset(given: Given, loss: Loss, classes: int | None, request: Request) -> Dataset:
     """Check everything but the values of an array X, which `Design.normalise` checks in its own pass."""
+    X, y, sample_weight, offset = given
+    ranks = request.ranks
     feature_names = column_names(X)
     output_names = column_names(y)
     mapped = _is_mapped(X)
     with ranks.together():
-        warn_if_reordered(X, y=y, sample_weight=sample_weight)
+        warn_if_reordered(X, y=y, sample_weight=sample_weight, offset=offset)
         X = _features(X, may_be_empty=not ranks.alone)
         y = label_tensor("y", y, device_of(X))
         widen = _needs_float64(X, y, loss)
@@ -218,7 +251,8 @@ def open_dataset(
     rows = tuple(X.shape[:-1])
     with ranks.together():
         X = _as_float64(X) if widen else X
-        design = _open_design(X, mapped, backend, ranks, workspace_mb)
+        several = loss.coupled or y.shape[len(rows) :].numel() > 1
+        design = _open_design(X, mapped, request, matrix_products=request.shared and several)
         _require_rows("y", y, rows)
         labels = read_labels(y, loss, design.dtype, row_axes=len(rows), classes=classes)
         values = _rows_last(labels.values, rows)
@@ -226,32 +260,38 @@ def open_dataset(
         if outputs > 1 and len(column_names(sample_weight) or ()) == outputs:
             sample_weight = in_order("sample_weight", sample_weight, output_names)
         weights = _checked_weights(sample_weight, design, rows, outputs)
+        if len(column_names(offset) or ()) == outputs > 1:
+            offset = in_order("offset", offset, output_names)
+        offsets = None if offset is None else _per_row("offset", offset, design, rows)
     ranks.require_same(
         {
             "the number of data sets and features of X": (design.sets, design.features),
             "the names of the columns of X": feature_names,
             "the working dtype of X": str(design.dtype),
-            "whether X is dense": design.dense,
+            "whether X is dense": not is_sparse(X),
             "the number of outputs of y": y.shape[len(rows) :].numel(),
             "the shape of sample_weight": tuple(weights.shape[:2]),
+            "the shape of offset": None if offsets is None else tuple(offsets.shape[:2]),
         }
     )
     weights = _without_ignored(weights, labels, rows, ranks)
 
     # These decide how problems are chunked and searched, which must be the same on every rank.
-    shards, resident, soft, needed = zip(
-        *ranks.collect((design.rows, design.resident, labels.soft, labels.classes))
+    shards, resident, workspaces, soft, needed = zip(
+        *ranks.collect((design.rows, design.resident, design.workspace, labels.soft, labels.classes))
     )
     design.planned_rows = max(shards)
-    design.total_rows = sum(shards)
+    design.workspace = min(workspaces)
     design.resident = all(resident)
     if loss.coupled:
         classes = max(needed)
-        size = design.sets * classes * (design.rows + design.features) * 8 * design.dtype.itemsize
+        size = design.sets * classes * design.features * 8 * design.dtype.itemsize
         with ranks.together():
             require_memory(size, design.device, f"y with {classes:,} classes", "number the labels from 0")
         if any(soft) and not labels.soft:
             values = one_hot(values, classes).to(design.dtype)
+    if offsets is not None:
+        _require_columns("offset", offsets, classes or max(values.shape[1], weights.shape[1]))
     return Dataset(
-        X, design, values, weights, len(rows) == 2, classes, any(soft), feature_names, output_names
+        X, design, values, weights, offsets, len(rows) == 2, classes, any(soft), feature_names, output_names
     )

@@ -6,18 +6,24 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
 
 class Ranks:
-    def __init__(self, group: Any = None) -> None:
+    def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
+        """`device` is where this rank's data is."""
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(
                 f"process_group must be a torch.distributed group, got {group!r}; "
                 "pass torch.distributed.group.WORLD after init_process_group"
             )
         self.group = group
+        self._gpu: torch.device | None = None
+        if group is not None and dist.get_backend(group) == "nccl":  # which takes only CUDA tensors
+            on_gpu = device is not None and device.type == "cuda"
+            self._gpu = device if on_gpu else torch.device("cuda", torch.cuda.current_device())
 
     @property
     def alone(self) -> bool:
@@ -32,17 +38,19 @@ class Ranks:
         return self._reduce(values, "MAX")
 
     def _reduce(self, values: Tensor, operation: str) -> Tensor:
-        if self.group is not None:
-            values = values.contiguous()
-            dist.all_reduce(values, getattr(dist.ReduceOp, operation), self.group)
-        return values
+        if self.group is None:
+            return values
+        sent = values.to(self._gpu or values.device).contiguous()
+        dist.all_reduce(sent, getattr(dist.ReduceOp, operation), self.group)
+        return sent.to(values.device)
 
     def collect(self, item: Any) -> list[Any]:
         """Every rank's small Python `item`."""
         if self.group is None:
             return [item]
         items = [None] * dist.get_world_size(self.group)
-        dist.all_gather_object(items, item, self.group)
+        with contextlib.nullcontext() if self._gpu is None else torch.cuda.device(self._gpu):
+            dist.all_gather_object(items, item, self.group)
         return items
 
     @contextlib.contextmanager

@@ -4,31 +4,51 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from .._kernels import numba_sparse
-from .._kernels.backend import Backend
-from .._kernels.cpu import arrays
+from .._ops.protocol import Nonzeros
 from .._runtime import spans
 from .checks import as_tensor, working_dtype
-from .design import Design
-from .ranks import Ranks
+from .design import Design, Resources
+
+#: A pass over a list of non-zeros costs about ten times as much per entry as one over a dense matrix, and
+#: making the list costs a few dense passes. Under this share of non-zeros it clearly pays.
+MOSTLY_ZERO = 0.04
 
 
-def _by_column(X: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Column pointers, row indices and values of a torch or SciPy matrix, with duplicates summed."""
+def _compressed(column: Tensor, row: Tensor, values: Tensor, features: int) -> Nonzeros:
+    """From entries that are sorted by column."""
+    return Nonzeros(torch.searchsorted(column, torch.arange(features + 1, device=row.device)), row, values)
+
+
+def by_column(X: Any) -> Nonzeros:
+    """A torch or SciPy sparse matrix, with duplicates summed."""
     if isinstance(X, Tensor):
         X = X.detach() if X.layout == torch.sparse_coo else X.detach().to_sparse_coo()
         X = X.to(working_dtype(as_tensor("X", X).dtype)).t().coalesce()
         column, row = X.indices()
-        return torch.searchsorted(column, torch.arange(len(X) + 1, device=X.device)), row, X.values()
+        return _compressed(column, row, X.values(), len(X))
     X = X.tocsc()
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
-    return as_tensor("X", X.indptr).long(), as_tensor("X", X.indices).long(), as_tensor("X", X.data)
+    return Nonzeros(as_tensor("X", X.indptr).long(), as_tensor("X", X.indices).long(), as_tensor("X", X.data))
+
+
+def if_mostly_zero(X: Tensor) -> Nonzeros | None:
+    """The non-zeros of a dense CPU matrix that has few, such as word counts."""
+    sample = X[:: 1 + len(X) // 16]
+    if int(sample.count_nonzero()) > MOSTLY_ZERO * sample.numel():
+        return None
+    filled = X.bool().contiguous().numpy()
+    if np.count_nonzero(filled) > MOSTLY_ZERO * filled.size:
+        return None
+    places = torch.from_numpy(np.flatnonzero(filled)).long()
+    column, order = (places % X.shape[1]).sort(stable=True)
+    row = places[order] // X.shape[1]
+    return _compressed(column, row, X[row, column], X.shape[1])
 
 
 def columns_of(X: Tensor, index: Tensor) -> Tensor:
@@ -39,63 +59,66 @@ def columns_of(X: Tensor, index: Tensor) -> Tensor:
 
 
 class SparseDesign(Design):
-    dense = False
+    def __init__(self, X: Nonzeros, rows: int, dtype: torch.dtype, resources: Resources) -> None:
+        super().__init__((1, rows, len(X.starts) - 1), dtype, X.values.device, resources)
+        self._X = X._replace(values=X.values.to(dtype))
 
-    def __init__(self, X: Any, backend: Backend, ranks: Ranks, workspace: int) -> None:
-        self._starts, self._row, values = _by_column(X)
-        dtype = working_dtype(values.dtype)
-        super().__init__((1, X.shape[0], X.shape[1]), dtype, values.device, backend, ranks, workspace)
-        self.checkable = min(self.features, 2048)
-        # Centring is applied after the products, and that subtraction needs the wide type.
-        self._values = values.to(dtype).to(self.wide)
-        self._squares = self._values.square()
-
-    def _products(self, left: Tensor, values: Tensor) -> Tensor:
-        """(units, rows) times the matrix that holds `values`."""
-        if len(values) == 0:
-            return values.new_zeros((len(left), self.features))
-        table = left.T.to(self.wide, memory_format=torch.contiguous_format).contiguous()
-        return F.embedding_bag(self._row, table, self._starts[:-1], mode="sum", per_sample_weights=values).T
+    def _products(self, left: Tensor, power: int, rows: slice) -> Tensor:
+        """Centring comes after these products, and that subtraction needs the wide type."""
+        X = self._X
+        if rows.stop - rows.start < self.rows:
+            inside = (X.rows >= rows.start) & (X.rows < rows.stop)
+            before = torch.cat([inside.new_zeros(1), inside]).cumsum(0)
+            X = Nonzeros(before[X.starts], X.rows[inside] - rows.start, X.values[inside])
+        return self.ops.sparse_products(X, left, power)
 
     def _reference_row(self) -> Tensor:
-        return self._values.new_zeros((1, self.features))
+        return self._X.values.new_zeros((1, self.features))
 
     def _moments(self, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
-        column = torch.repeat_interleave(self._starts.diff(), output_size=len(self._row))
-        extent = shift[0].scatter_reduce(0, column, self._values.abs(), "amax").expand(len(weights), -1)
-        sums = [self._products(weights, values) for values in (self._values, self._squares)]
-        return torch.stack([*sums, extent])
+        column = torch.repeat_interleave(self._X.starts.diff(), output_size=len(self._X.rows))
+        extent = shift[0].scatter_reduce(0, column, self._X.values.abs().to(self.wide), "amax")
+        sums = [self._products(weights, power, slice(0, self.rows)) for power in (1, 2)]
+        return torch.stack([*sums, extent.expand(len(weights), -1)])
 
-    def _screen(self, source: Tensor, r: Tensor, h: Tensor | None) -> Tensor:
-        if self.backend.compiled:
-            nonzeros = numba_sparse.Nonzeros(*arrays(self._starts, self._row, self._values))
-            return numba_sparse.screen(nonzeros, self.center, self.gain, r, h)
-        center, gain = self.center.to(self.wide), self.gain.to(self.wide)
-        sums = [(self._products(r, self._values) - r.sum(1, keepdim=True, dtype=self.wide) * center) * gain]
-        if h is not None:
-            raw = self._products(h, self._values)
-            first = raw - h.sum(1, keepdim=True, dtype=self.wide) * center
-            sums += [first * gain, (self._products(h, self._squares) - center * (raw + first)) * gain * gain]
-        return torch.stack([part.to(self.dtype) for part in sums])
+    def screen(self, source: Tensor, slope: Tensor, curvature: Tensor | None, rows: slice) -> Tensor:
+        center = self.center.to(self.wide)
+        gain = self.gain.to(self.wide)
+        left = slope if curvature is None else torch.cat([slope, curvature[:, None]], 1)
+        raw = self._products(left.flatten(0, 1), 1, rows).unflatten(0, left.shape[:2])
+        centred = torch.addcmul(raw, left.sum(2, keepdim=True, dtype=self.wide), center, value=-1)
+        if curvature is None:
+            return centred.mul_(gain).to(self.dtype)
+        squares = self._products(curvature, 2, rows) - center * (raw[:, -1] + centred[:, -1])
+        return torch.cat([centred, squares.mul_(gain)[:, None]], 1).mul_(gain).to(self.dtype)
 
-    def _gather(self, ids: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
-        for part in spans(len(ids), self.workspace // (64 * max(1, self.rows // 16))):
-            column, slot = ids[part], slots[part]
-            center, gain = self.center[0, column], self.gain[0, column]
+    def gather(self, keys: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
+        starts, entry_rows, values = self._X
+        for run in spans(len(keys), self.ops.scratch // (1 + len(values) // self.features * 64)):
+            column = keys[run]
+            slot = slots[run]
+            center = self.center[0, column]
+            gain = self.gain[0, column]
             out[slot] = (-center * gain)[:, None]
-            counts = self._starts[column + 1] - self._starts[column]
+            counts = starts[column + 1] - starts[column]
             owner = torch.repeat_interleave(counts)
-            skipped = self._starts[column] - (counts.cumsum(0) - counts)
+            skipped = starts[column] - (counts.cumsum(0) - counts)
             entry = torch.arange(len(owner), device=self.device) + skipped[owner]
-            row = self._row[entry]
-            inside = (row >= rows.start) & (row < rows.stop)
-            owner, values = owner[inside], self._values[entry[inside]].to(self.dtype)
-            out[slot[owner], row[inside] - rows.start] = (values - center[owner]) * gain[owner]
+            row = entry_rows[entry]
+            if rows.stop - rows.start < self.rows:
+                inside = ((row >= rows.start) & (row < rows.stop)).nonzero()[:, 0]
+                owner = owner[inside]
+                entry = entry[inside]
+                row = row[inside] - rows.start
+            out[slot[owner], row] = (values[entry] - center[owner]) * gain[owner]
 
     def require_finite(self) -> None:
-        for entry in (~self._values.isfinite()).nonzero()[:1, 0].tolist():
-            where = [int(self._row[entry]), int((self._starts <= entry).sum()) - 1]
+        starts, rows, values = self._X
+        bad = (~values.isfinite()).nonzero()[:, 0]
+        if len(bad):
+            entry = int(bad[0])
+            where = [int(rows[entry]), int((starts <= entry).sum()) - 1]
             raise ValueError(
-                f"X must be finite (no NaN or inf), got {self._values[entry].item()} at {where}; "
+                f"X must be finite (no NaN or inf), got {values[entry].item()} at {where}; "
                 "remove or replace such values"
             )

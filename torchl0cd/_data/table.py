@@ -1,82 +1,80 @@
-"""Targets and sample weights, as rows of n numbers."""
+"""Targets, sample weights and offsets, as vectors over the rows."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
 
-import numpy as np
 import torch
-from numpy import ndarray as Array
 from torch import Tensor
 
+from .._ops.protocol import Vectors
 from .._runtime import spans
 from .design import Design
 
-#: (values (r, n), an index of their r rows) -> the values to use.
-Convert = Callable[[Tensor, Tensor | slice], Tensor]
+#: (vectors (v, rows), which v vectors they are) -> the values to use.
+Convert = Callable[[Tensor, Tensor], Tensor]
 
 
 class Table:
-    """The rows of `raw` (..., n), converted and in the working type.
+    """The vectors of `raw` (..., rows), converted.
 
     A small table is converted once. A large one stays in the caller's memory and is converted a chunk of
     problems at a time, so that memory does not grow with the batch.
     """
 
-    def __init__(self, raw: Tensor, design: Design, convert: Convert = lambda values, _: values) -> None:
-        self._raw, self._design, self._convert = raw, design, convert
+    def __init__(self, raw: Tensor, design: Design, convert: Convert | None = None) -> None:
+        self._raw = raw
+        self._design = design
+        self._convert = convert or (lambda values, _: values.to(design.dtype))
         self._whole: Tensor | None = None
-        allowance = max(design.workspace // 4, min(design.workspace, design.dense_bytes // 2))
-        if next(design.row_runs(len(self))).stop == len(self):
-            self._whole = self._converted(raw.flatten(0, -2), slice(None))
-        elif len(self) * design.planned_rows * design.dtype.itemsize <= allowance:
-            self._whole = torch.cat([values for _, values in self.runs()])
+        if len(self) == 1 or len(self) * design.planned_rows * design.dtype.itemsize <= design.workspace // 4:
+            parts = [values for _, values in self.runs()]
+            self._whole = parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    @property
+    def holds_classes(self) -> bool:
+        return False
 
     def __len__(self) -> int:
         return self._raw.shape[:-1].numel()
 
-    def _converted(self, values: Tensor, rows: Tensor | slice) -> Tensor:
-        return self._convert(values, rows).to(self._design.dtype).contiguous()
-
-    def _make(self, rows: Tensor) -> Tensor:
+    def _make(self, which: Tensor) -> Tensor:
         index: list[Tensor] = []
-        rest = rows
+        rest = which
         for size in reversed(self._raw.shape[:-1]):
             index.insert(0, rest % size)
             rest = rest // size
-        return self._converted(self._raw[tuple(index)], rows)
+        return self._convert(self._raw[tuple(index)], which).contiguous()
 
-    def take(self, rows: Tensor) -> Tensor:
-        """The `rows` (...), broadcastable to (..., n). The result must not be written to."""
-        if self._whole is None:
-            return self._make(rows.flatten()).unflatten(0, rows.shape)
-        return self._whole[0] if len(self._whole) == 1 else self._whole[rows]
-
-    def holding(self, rows: Array) -> tuple[Array, Array]:
-        """For CPU kernels: a matrix that holds `rows` (r,), and their places in it."""
-        if self._whole is None:
-            return self._make(torch.from_numpy(rows)).numpy(), np.arange(len(rows))
-        return self._whole.numpy(), rows
+    def vectors(self, which: Tensor) -> Vectors:
+        if self._whole is not None:
+            return Vectors(self._whole, which)
+        distinct, index = which.unique(return_inverse=True)
+        return Vectors(self._make(distinct), index)
 
     def runs(self) -> Iterator[tuple[slice, Tensor]]:
-        """All rows, a few at a time."""
-        for run in self._design.row_runs(len(self)):
+        """All vectors, a few at a time."""
+        for run in self._design.vector_runs(len(self)):
             if self._whole is None:
                 yield run, self._make(torch.arange(run.start, run.stop, device=self._design.device))
             else:
                 yield run, self._whole[run]
 
 
-def target_table(targets: Tensor, design: Design, labels: bool, shift: Tensor | None = None) -> Table:
-    """Labels become 0/1. Real targets lose their `shift`, one number for each row."""
-    if shift is not None:
-        return Table(targets, design, lambda values, rows: values.to(design.dtype) - shift[rows, None])
-    return Table(targets, design, lambda values, _: values > 0) if labels else Table(targets, design)
+class ClassTable(Table):
+    """Class indices, which stay whole numbers."""
+
+    def __init__(self, raw: Tensor, design: Design) -> None:
+        super().__init__(raw, design, lambda values, _: values)
+
+    @property
+    def holds_classes(self) -> bool:
+        return True
 
 
 def weight_table(weights: Tensor, design: Design) -> Table:
-    """Rows that sum to 1 over all ranks, for each data set, from `weights` (1 or sets, ..., n)."""
+    """Vectors that sum to 1 over all ranks, for each data set, from `weights` (1 or sets, ..., rows)."""
     weights = weights.expand(design.sets, *weights.shape[1:])
     step = design.workspace // (64 * max(1, weights.shape[:-1].numel()))
     parts = (weights[..., rows].sum(-1, dtype=design.wide) for rows in spans(max(1, design.rows), step))
@@ -86,4 +84,4 @@ def weight_table(weights: Tensor, design: Design) -> Table:
             "sample_weight (times class_weight) is zero on all rows of a problem or fold; "
             "give each at least one row with a positive weight"
         )
-    return Table(weights, design, lambda values, rows: values.to(design.wide) / totals[rows, None])
+    return Table(weights, design, lambda values, which: (values / totals[which, None]).to(design.dtype))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import os
 from typing import Any
 
-from . import direct
+from .._data.intake import Given
+from .._search.search import expected_steps, search
 from .options import check_sparsity
-from .results import LinearFit, pack
-from .search import search_price, search_size
-from .session import initial_weights, open_session, report, warm_state
+from .packing import pack, ridges, warm_state
+from .results import LinearFit
+from .session import initial_weights, open_session, report
 
 
 def fit_linear(
@@ -38,6 +39,10 @@ def fit_linear(
     backend: str = "auto",
     workspace_mb: float | None = None,
     progress: bool | None = None,
+    max_features: int | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    offset: Any = None,
+    spill_dir: str | os.PathLike[str] | None = None,
 ) -> LinearFit:
     """Fit sparse linear models: minimise `weighted mean loss + l2/2 |W|^2`, with k features or at a price.
 
@@ -51,13 +56,13 @@ def fit_linear(
         y: (n,) or (n, T), with a leading B if X has one. Class indices for "multinomial"; 0/1, -1/+1 or
             bool for "logistic" and "squared_hinge". "multinomial" and "logistic" also take probabilities.
             For these three a label of -100 is left out.
-        loss: "squared", "logistic", "multinomial", "squared_hinge", "huber" or "poisson".
+        loss: "squared", "logistic", "multinomial", "squared_hinge", "huber", "poisson" or "gamma".
         k: the number of features. Give either this or `lam`.
         lam: the price of each thing that k would count: a weight, a shared feature or a group.
         l2: the ridge.
         budget: "per_output" (k features for each output or class), "shared" (the same k for all) or
             "total" (k weights over all outputs).
-        effort: 0 is greedy, 1 adds exchanges and other starts, 2 and 3 add random restarts. More effort
+        effort: 0 is greedy, 1 adds exchanges and detours, 2 and 3 add random restarts. More effort
             never ends worse.
         sample_weight: (n,), or (n, T) to weight each output differently. With a 1-D y each column is a
             problem of its own, which runs folds or bootstrap draws as one batch.
@@ -66,7 +71,7 @@ def fit_linear(
         nonnegative: allow no negative weight.
         fit_intercept: without it the bias is zero, and features are scaled but not centred.
         standardize: if False, the ridge applies to the raw weights.
-        seed: for restarts and the order of sweeps. The global random state is not used.
+        seed: for restarts. The global random state is not used.
         process_group: a `torch.distributed` group whose ranks each hold some of the rows.
         class_weight: "balanced", a mapping from label to weight, or one weight per class.
         n_classes: for "multinomial", if y may lack the last classes.
@@ -75,7 +80,12 @@ def fit_linear(
         max_passes: the most passes in one descent of a `lam` fit.
         backend: "auto", "numba", "triton" or "torch". One that is named and cannot run is an error.
         workspace_mb: problems are solved in chunks of about this size. The default is 128, or 1024 on CUDA.
-        progress: show a progress bar. By default, only for long work on a terminal.
+        progress: show a progress bar. By default, only for long work in a terminal or notebook.
+        max_features: the most features (or groups) in use over all outputs, apart from kept ones.
+        bounds: `(low, high)` for the raw weights, each a number, None or (p,), with low <= 0 <= high.
+        offset: added to the logits, such as the log of an exposure: (n,), or one column per output.
+        spill_dir: where columns of a memory-mapped or half-precision X are cached, if they do not fit in the
+            workspace. The default is the temporary folder.
     """
     options = {
         "loss": loss,
@@ -95,20 +105,25 @@ def fit_linear(
         "backend": backend,
         "workspace_mb": workspace_mb,
         "progress": progress,
+        "max_features": max_features,
+        "bounds": bounds,
+        "spill_dir": spill_dir,
     }
 
     def own_checks() -> dict[str, Any]:
         return dict(zip(("k", "lam"), check_sparsity(k, lam))) | {"whether init is given": init is not None}
 
-    opened = open_session("fit_linear", X, y, sample_weight, process_group, options, own_checks)
-    with opened as (session, own):
-        if lam is None and init is None and (fit := direct.fit(session, own["k"])):
-            return replace(fit, feature_names=session.data.feature_names)
+    given = Given(X, y, sample_weight, offset)
+    with open_session("fit_linear", given, process_group, options, own_checks) as (session, own):
         with session.untracked():
-            task, state = session.task(own["k"] or 0, own["lam"])
+            layout = session.layout(own["k"] or 0, own["lam"])
+            state = layout.wanting(own["k"] or 0)
             if init is not None:
-                state = warm_state(task, state, initial_weights(init, session.data), own["k"])
-            state, solved = search_price(task, state) if task.priced else search_size(task, state, own["k"])
-            report(task, state, solved, own["k"])
-            packed = pack(task, state, solved, session.data.batched)
-        return packed.fit(0, task.design.features, task.backend, session.data.feature_names)
+                state = warm_state(layout, state, initial_weights(init, session.data))
+            session.progress.expect(expected_steps(layout.task, state))
+            state, converged = search(layout.task, state)
+            report(layout.task, state, converged, own["k"])
+            packed = pack(layout, state, converged)
+            l2 = ridges(layout, packed.objective[0])
+        design = layout.task.design
+        return packed.fit(0, design.features, design.ops.name, session.data.feature_names, l2)

@@ -2,114 +2,215 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._data.design import Design
+from .._data.design import Design, Profile
 from .._data.intake import Dataset
-from .._data.table import Table, target_table, weight_table
-from .._losses import CLASSIFICATION, Loss
-from .options import Options, group_members, kept_features
-from .state import State
-from .task import ROUNDING, SOURCE, TARGET, WEIGHT, Task, tolerances
+from .._data.table import ClassTable, Table, weight_table
+from .._runtime import Progress, spans
+from .._search.bounds import Bounds
+from .._search.budgets import BUDGETS
+from .._search.restricted import restrict
+from .._search.state import State
+from .._search.task import Features, Outputs, Task
+from .options import Options, group_members, kept_features, weight_limits
+
+#: A value under this share of the empty model's is rounding.
+_FLOOR = {torch.float32: 2e-12, torch.float64: 1e-20}
 
 
-def _unit_rows(data: Dataset, replicas: int, columns: int) -> tuple[tuple[int, int, int], Tensor]:
-    sets, outputs, _ = data.targets.shape
-    grid = (sets, replicas, max(outputs, columns))
-    rows = np.zeros((math.prod(grid), 4), np.int64)
-    problem, output = np.divmod(np.arange(len(rows)), grid[2])
-    rows[:, SOURCE] = source = problem // replicas
-    rows[:, TARGET], rows[:, WEIGHT] = (
-        source * outputs + output % outputs,
-        problem * columns + output % columns,
-    )
-    return grid, torch.from_numpy(rows).to(data.design.device)
+class Layout(NamedTuple):
+    """A task, and what it takes to turn its states into results."""
+
+    task: Task
+    empty: State  # its problems, with no feature and k = 0
+    grid: tuple[int, int, int]  # outputs are numbered over (data sets, replicas, outputs of y)
+    level: Tensor  # (outputs,): subtracted from the targets, to be added to the bias
+    limits: Bounds | None  # (p,), on the raw weights
+    batched: bool
+
+    def wanting(self, k: int) -> State:
+        """The empty state with this k."""
+        return self.empty._replace(k=torch.full_like(self.empty.k, min(k, self.empty.barred[0].numel())))
 
 
-def _targets(
-    data: Dataset, weights: Table, rows: Tensor, loss: Loss, centred: bool
-) -> tuple[Table, Tensor, Tensor, Tensor]:
-    """The targets, and for each unit their mean, the `level` taken off them, and the `floor` of a value."""
+def output_means(task: Task, table: Table, vectors: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """(outputs,): the weighted mean of a `function` of each output's vector in `table`, over all ranks."""
+    design = task.design
+    every = slice(None)
+    means = torch.empty(len(vectors), dtype=design.wide, device=design.device)
+    for run in design.vector_runs(len(vectors)):
+        weights = task.weights.vectors(task.outputs.weights[run]).over(every)
+        means[run] = (function(table.vectors(vectors[run]).over(every)) * weights).sum(1, dtype=design.wide)
+    return design.ranks.sum(means)
+
+
+def _outputs(data: Dataset, grid: tuple[int, int, int], weight_columns: int, l2: float) -> Outputs:
+    """Where each output's vectors are. What depends on their values is filled in later."""
     design = data.design
-    targets = target_table(data.targets, design, labels=loss.name in CLASSIFICATION)
-    means = unit_means(lambda y: y, targets, weights, rows, design)
-    level, size = torch.zeros_like(means), torch.ones_like(means)
-    if loss.targets == "real":
-        if centred:  # so that a large offset costs no precision
-            shift = means.new_zeros(len(targets)).index_add_(0, rows[:, TARGET], means)
-            shift = (shift * (len(targets) / len(rows))).to(design.dtype)
-            targets, level = (
-                target_table(data.targets, design, False, shift),
-                shift[rows[:, TARGET]].to(means.dtype),
-            )
-        size = unit_means(lambda y: loss.value(torch.zeros_like(y), y), targets, weights, rows, design)
-    return targets, means, level, size * ROUNDING[design.dtype].floor
+    number = torch.arange(math.prod(grid), device=design.device)
+    replica = number // grid[2]
+    source = replica // grid[1]
+    output = number % grid[2]
 
+    def vectors(table: Tensor) -> Tensor:
+        return source % table.shape[0] * table.shape[1] + output % table.shape[1]
 
-def make_task(
-    data: Dataset, weights: Tensor, options: Options, lam: float | None, bar: Any
-) -> tuple[Task, State]:
-    """The task and its empty, unfitted state. `weights` is (1 or sets, replicas, 1 or outputs, n)."""
-    design, loss = data.design, options.make_loss()
-    device, wide, p = design.device, design.wide, design.features
-    with design.ranks.together():
-        kept = kept_features(options.keep, p)
-        members = group_members(options.groups, kept, p)
-    grid, rows = _unit_rows(data, *weights.shape[1:3])
-    table = weight_table(weights, design)
-    profile = design.normalise(table.runs(), len(table), options.fit_intercept)
-
-    # Standardising a feature is the same as scaling its ridge, so folds can share one copy of X.
-    scale = (
-        profile.variance
-        if options.standardize
-        else design.gain.to(wide).square().repeat_interleave(len(table) // design.sets, 0)
+    zeros = torch.zeros_like(number, dtype=design.wide)
+    return Outputs(
+        source=source,
+        targets=vectors(data.labels),
+        weights=replica * weight_columns + output % weight_columns,
+        offsets=number if data.offsets is None else vectors(data.offsets),
+        l2=zeros + l2,
+        intercept=zeros,
+        ceiling=zeros,
+        floor=zeros,
     )
-    ridge, free = scale.new_zeros((len(table), p + 2)), profile.usable
-    ridge[:, :p], ridge[:, -1] = options.l2 * scale, 1.0
-    fixed = rows.new_full((len(table), int(options.fit_intercept)), p)
-    if len(kept):
-        kept = kept.to(device)
-        fixed = torch.cat([fixed, kept.expand(len(table), -1).masked_fill(~free[:, kept], -1)], 1)
-        free = free.index_fill(1, kept, False)
-    bends = profile.variance if options.fit_intercept else profile.variance + profile.mean.square()
-    damping = (ridge[:, :p] + 1e-30).to(design.dtype).masked_fill_(~free, torch.inf)
-    if members is not None:
-        members = members.to(device)
-        free = F.pad(free, (0, 1))[:, members[:-1]].any(2)
-    barrier = torch.zeros(free.shape, dtype=design.dtype, device=device).masked_fill_(~free, -torch.inf)
 
-    targets, means, level, floor = _targets(data, table, rows, loss, options.fit_intercept)
 
-    # With a price per weight and a loss per output, a total budget is the same as one per output.
-    separate = options.budget == "per_output" or (options.budget == "total" and lam is not None)
-    outputs = 1 if separate and not loss.coupled else grid[2]
-    task = Task(
-        design, loss, options, grid, options.budget == "shared" and outputs > 1, lam is not None, lam or 0.0,
-        rows, targets, table, damping.new_zeros((1, 0)), floor, level,
-        profile, ridge, bends.to(design.dtype), damping, barrier, fixed, members, *tolerances(loss), bar,
-    )  # fmt: skip
-    units = torch.arange(len(rows), device=device).view(-1, outputs)
-    w = means.new_zeros((*units.shape, task.lead))
+def _column_bounds(design: Design, profile: Profile, limits: Bounds | None) -> Bounds:
+    """On normalised columns, for each vector of sample weights. A constant feature is held at zero."""
+    vectors = len(profile.usable)
+    gain = design.gain.to(design.wide)[:, None].expand(-1, vectors // design.sets, -1).flatten(0, 1)
+    sides = []
+    for side, unlimited in enumerate((-torch.inf, torch.inf)):
+        scaled = torch.full_like(gain, unlimited) if limits is None else limits[side] / gain
+        sides.append(F.pad(scaled.masked_fill(~profile.usable, 0.0), (0, 2), value=unlimited))
+    return Bounds(*sides)
+
+
+def _features(
+    design: Design, weights: Table, options: Options, limits: Bounds | None, sharing: int
+) -> Features:
+    """`sharing` consecutive vectors of `weights` belong to outputs that share a support."""
+    count = design.features
+    with design.ranks.together():
+        kept = kept_features(options.keep, count)
+        members = group_members(options.groups, kept, count)
+    profile = design.normalise(weights.runs(), len(weights), options.fit_intercept)
+    # Standardising a feature is the same as scaling its ridge, so folds can share one copy of X.
+    ridge_scale = profile.variance
+    if not options.standardize:
+        squares = design.gain.to(design.wide).square()
+        ridge_scale = squares[:, None].expand(-1, len(weights) // design.sets, -1).flatten(0, 1)
+
+    usable = (
+        profile.usable.view(-1, sharing, count).any(1, keepdim=True).expand(-1, sharing, -1).flatten(0, 1)
+    )
+    partly_constant = sharing > 1 and not torch.equal(usable, profile.usable)
+    bounds = _column_bounds(design, profile, limits) if limits is not None or partly_constant else None
+    kept = kept.to(design.device)
+    fixed = kept.expand(len(weights), -1).masked_fill(~usable[:, kept], -1)
     if options.fit_intercept:
-        w[..., 0] = loss.link(means - level).view(units.shape)
-    return task, State(units, units.new_zeros((*units.shape, 0)), w, means.new_zeros(len(units)))
+        fixed = F.pad(fixed, (1, 0), value=count)
+    free = usable.index_fill(1, kept, False)
+    if members is not None:
+        members = members.to(design.device)
+        free = F.pad(free, (0, 1))[:, members[:-1]].any(2)
+    return Features(profile, F.pad(ridge_scale, (0, 2)), fixed, members, ~free, bounds)
 
 
-def unit_means(
-    function: Callable[[Tensor], Tensor], targets: Table, weights: Table, rows: Tensor, design: Design
-) -> Tensor:
-    """(units,): the weighted mean of a `function` of each unit's targets, over all ranks."""
-    out = torch.empty(len(rows), dtype=design.wide, device=design.device)
-    for run in design.row_runs(
-        len(rows)
-    ):  # into one tensor: small pieces kept between large ones pin the heap
-        out[run] = (function(targets.take(rows[run, TARGET])) * weights.take(rows[run, WEIGHT])).sum(-1)
-    return design.ranks.sum(out)
+def _target_table(data: Dataset, classifies: bool) -> Table:
+    design = data.design
+    if data.classes is not None and not data.soft:
+        return ClassTable(data.labels, design)
+    if classifies:
+        return Table(data.labels, design, lambda values, _: values.to(design.dtype).clamp(min=0))
+    return Table(data.labels, design)
+
+
+def _target_means(task: Task, classes: int) -> Tensor:
+    if not task.targets.holds_classes:
+        return output_means(task, task.targets, task.outputs.targets, lambda y: y)
+    design = task.design
+    first = torch.arange(0, len(task.outputs.source), classes, device=design.device)
+    shares = torch.zeros((len(first), classes), dtype=design.wide, device=design.device)
+    for run in design.vector_runs(len(first)):
+        labels = task.targets.vectors(task.outputs.targets[first[run]]).over(slice(None))
+        weights = task.weights.vectors(task.outputs.weights[first[run]]).over(slice(None))
+        shares[run] = shares[run].scatter_add(1, labels, weights.to(design.wide))
+    return design.ranks.sum(shares).flatten()
+
+
+def _centred(task: Task, data: Dataset, means: Tensor) -> tuple[Task, Tensor]:
+    """With real targets less their mean, so that a large one costs no precision; and each output's level."""
+    design = task.design
+    shift = means.new_zeros(len(task.targets)).index_add_(0, task.outputs.targets, means)
+    shift *= len(task.targets) / len(means)
+    targets = Table(data.labels, design, lambda values, which: (values - shift[which, None]).to(design.dtype))
+    return dataclasses.replace(task, targets=targets), shift[task.outputs.targets]
+
+
+def _with_empty_model(task: Task, intercept: Tensor, classes: int) -> Task:
+    """With the `intercept` and the value of each output's empty model, which sets the scale of all values."""
+    design = task.design
+    outputs = torch.arange(len(intercept), device=design.device).view(-1, classes, 1)
+    values = []
+    for run in spans(len(outputs), design.workspace // (16 * classes * design.planned_rows + 1)):
+        problem = restrict(task, outputs[run], torch.full_like(outputs[run], design.features))
+        values.append(problem.value_and_gradient(intercept[outputs[run], None])[0])
+    ceiling = (torch.cat(values) / classes)[:, None].expand(-1, classes).flatten()
+    scale = ceiling.clamp(min=1 / classes) if task.loss.classifies else ceiling
+    floor = (scale * _FLOOR[design.dtype]).clamp(min=1e-30)
+    return dataclasses.replace(
+        task, outputs=task.outputs._replace(intercept=intercept, ceiling=ceiling, floor=floor)
+    )
+
+
+def lay_out(
+    data: Dataset, weights: Tensor, options: Options, lam: float | None, progress: Progress
+) -> Layout:
+    """`weights` is (1 or sets, replicas, 1 or outputs, n). Each replica is a problem of its own."""
+    design = data.design
+    loss = options.make_loss()
+    budget = BUDGETS[options.budget]
+    replicas, weight_columns = weights.shape[1:3]
+    grid = (design.sets, replicas, max(data.outputs, weight_columns))
+    tied = loss.coupled or options.max_features is not None
+    shape = budget.layout(grid[2], tied, priced=lam is not None)
+    sharing = weight_columns if budget.shared else 1
+    with design.ranks.together():
+        limits = weight_limits(options, design)
+    table = weight_table(weights, design)
+    features = _features(design, table, options, limits, sharing)
+    task = Task(
+        design=design,
+        loss=loss,
+        budget=budget,
+        price=lam,
+        outputs=_outputs(data, grid, weight_columns, options.l2),
+        features=features,
+        targets=_target_table(data, loss.classifies),
+        weights=table,
+        offsets=None if data.offsets is None else Table(data.offsets, design),
+        has_intercept=options.fit_intercept,
+        exact=loss.quadratic and features.bounds is None and sharing == 1,
+        effort=options.effort,
+        seed=options.seed,
+        max_passes=options.max_passes,
+        progress=progress,
+        max_features=options.max_features,
+    )
+
+    level = intercept = task.outputs.intercept
+    if options.fit_intercept:
+        means = _target_means(task, grid[2])
+        if loss.targets == "real":
+            task, level = _centred(task, data, means)
+        intercept = loss.link(means - level)
+        if task.offsets is not None:
+            intercept = intercept - output_means(
+                task, task.offsets, task.outputs.offsets, lambda offset: offset
+            )
+    task = _with_empty_model(task, intercept, grid[2] if loss.coupled else 1)
+    outputs = torch.arange(math.prod(grid), device=design.device).view(-1, *shape)
+    empty = task.empty_state(outputs, torch.zeros_like(outputs[:, 0, 0]))
+    return Layout(task, empty, grid, level, limits, data.batched)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.checks import as_tensor, flag, one_of, real_number, require_index, whole_number
+from .._data.checks import as_tensor, flag, one_of, real_number, require, require_index, whole_number
+from .._data.design import Design
+from .._data.intake import Request
 from .._data.names import Names, by_label, feature_indices, per_feature
-from .._kernels import backend
+from .._data.ranks import Ranks
 from .._losses import LOSSES, Loss, make_loss
-
-BUDGETS = ("per_output", "shared", "total")
+from .._ops import backend
+from .._search.bounds import Bounds
+from .._search.budgets import BUDGETS
 
 
 @dataclass
@@ -38,6 +42,9 @@ class Options:
     backend: str = "auto"
     workspace_mb: float | None = None
     progress: bool | None = None
+    max_features: int | None = None
+    bounds: Any = None
+    spill_dir: Any = None
 
     def __post_init__(self) -> None:
         one_of("loss", self.loss, LOSSES)
@@ -54,6 +61,12 @@ class Options:
             self.progress = flag("progress", self.progress)
         if self.workspace_mb is not None:
             self.workspace_mb = real_number("workspace_mb", self.workspace_mb, positive=True)
+        if self.max_features is not None:
+            self.max_features = whole_number("max_features", self.max_features, 1)
+        if self.bounds is not None and not (isinstance(self.bounds, tuple | list) and len(self.bounds) == 2):
+            raise TypeError(f"bounds must be a pair, got {self.bounds!r}; pass (low, high)")
+        if self.spill_dir is not None and not os.path.isdir(self.spill_dir):
+            raise FileNotFoundError(f"spill_dir={self.spill_dir!r} is no folder; make it first")
         if self.n_classes is not None:
             self.n_classes = whole_number("n_classes", self.n_classes, 2)
             if not self.make_loss().coupled:
@@ -66,7 +79,11 @@ class Options:
             groups=per_feature("groups", self.groups, names),
             keep=feature_indices("keep", self.keep, names),
             class_weight=by_label(self.class_weight),
+            bounds=self.bounds and [per_feature("bounds", side, names) for side in self.bounds],
         )
+
+    def request(self, ranks: Ranks) -> Request:
+        return Request(self.backend, BUDGETS[self.budget].shared, ranks, self.workspace_mb, self.spill_dir)
 
     def make_loss(self) -> Loss:
         return make_loss(self.loss, self.huber_delta)
@@ -123,3 +140,23 @@ def group_members(groups: Any, kept: Tensor, features: int) -> Tensor | None:
     members = np.full((max(1, len(sizes)) + 1, sizes.max(initial=1)), -1)
     members[group[order], np.arange(len(free)) - np.repeat(sizes.cumsum() - sizes, sizes)] = free[order]
     return torch.from_numpy(members)
+
+
+def _limit(name: str, value: Any, unlimited: float, design: Design) -> Tensor:
+    limit = as_tensor(name, unlimited if value is None else _on_host(value))
+    if limit.shape not in ((), (design.features,)):
+        raise ValueError(f"{name} has shape {tuple(limit.shape)}; pass one number, or {design.features}")
+    rule = "at most 0" if unlimited < 0 else "at least 0"
+    remedy = "a feature that is left out has the weight 0, so bounds must allow that"
+    require(name, limit, lambda part: part <= 0 if unlimited < 0 else part >= 0, rule, remedy)
+    return limit.to(design.wide).to(design.device).expand(design.features)
+
+
+def weight_limits(options: Options, design: Design) -> Bounds | None:
+    """The bounds (p,) on raw weights, from `bounds` and `nonnegative`. None if there are none."""
+    if options.bounds is None and not options.nonnegative:
+        return None
+    low, high = options.bounds or (None, None)
+    low = _limit("the low end of bounds", low, -torch.inf, design)
+    high = _limit("the high end of bounds", high, torch.inf, design)
+    return Bounds(low.clamp(min=0) if options.nonnegative else low, high)

@@ -1,4 +1,4 @@
-"""What linear fits return, and how a search state becomes weights on the raw X."""
+"""What linear fits return."""
 
 from __future__ import annotations
 
@@ -11,13 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._data.checks import as_tensor
 from .._data.columns import dense_columns
 from .._data.names import Names, in_order
-from .._losses import Loss
 from .._runtime import exact_matmul
-from .layout import unit_means
-from .state import State
-from .task import SOURCE, Task
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +30,7 @@ class LinearFit:
         converged: bool, like `objective`.
         backend: the kernels that ran: "numba", "triton" or "torch".
         feature_names: the columns of X if it was a DataFrame, and otherwise None.
+        l2: the ridge, like `objective`. It is None in a fit saved by version 0.1.
     """
 
     weight: Tensor
@@ -42,13 +40,22 @@ class LinearFit:
     converged: Tensor
     backend: str
     feature_names: Names | None = None
+    l2: Tensor | None = None
 
-    def predict(self, X: Any) -> Tensor:
-        """The linear output (logits, or the log rate for Poisson), (n, T), for dense or sparse X.
+    def predict(self, X: Any, offset: Any = None) -> Tensor:
+        """The linear output (logits, or the log of the mean), (n, T), for dense or sparse X.
 
-        The columns of a DataFrame are matched to `feature_names`.
+        The columns of a DataFrame are matched to `feature_names`. A fit with an `offset` needs one here too.
         """
-        return predict_rows(self, in_order("X", X, self.feature_names))
+        linear = predict_rows(self, in_order("X", X, self.feature_names))
+        if offset is None:
+            return linear
+        offset = as_tensor("offset", offset, linear.device)
+        for shape in (linear.shape[-2:-1], linear.shape[:-1], linear.shape[-2:], linear.shape):
+            if offset.shape == shape:
+                by_row = shape in (linear.shape[-2:-1], linear.shape[:-1])
+                return linear + (offset[..., None] if by_row else offset).to(linear.dtype)
+        raise ValueError(f"offset has shape {tuple(offset.shape)}; pass one value for each row of X")
 
     def __repr__(self) -> str:
         return (
@@ -79,51 +86,22 @@ class Packed(NamedTuple):
     objective: Tensor  # (L, ..., problems)
     converged: Tensor  # like `objective`
 
-    def take(self, points: Tensor) -> Packed:
-        return Packed(*(part[points] for part in self))
-
     def dense(self, point: int | slice, features: int) -> tuple[Tensor, Tensor]:
         """Weights and support."""
-        columns, values = self.columns[point], self.values[point]
+        columns = self.columns[point]
+        values = self.values[point]
         weight = values.new_zeros((*values.shape[:-1], features + 1)).scatter_(-1, columns, values)
         support = torch.zeros_like(weight, dtype=torch.bool).scatter_(-1, columns, True)
         return weight[..., :-1].contiguous(), support[..., :-1].contiguous()
 
-    def fit(self, point: int, features: int, backend: str, names: Names | None) -> LinearFit:
+    def fit(
+        self, point: int, features: int, backend: str, names: Names | None, l2: Tensor | None
+    ) -> LinearFit:
         weight, support = self.dense(point, features)
         bias, objective, converged = (part[point].clone() for part in self[2:])
-        return LinearFit(weight, bias, support, objective, converged, backend, names)
-
-
-def pack(task: Task, state: State, converged: Tensor, batched: bool) -> Packed:
-    """`state` holds all of the task's problems, once for each point of a path."""
-    design, options, p = task.design, task.options, task.design.features
-    columns, w, bias = task.columns(state.units, state.atoms), state.w, task.level[state.units]
-    if options.fit_intercept:
-        columns, w, bias = columns[..., 1:], w[..., 1:], bias + w[..., 0]
-    unused = (columns < 0) | (w == 0) if options.nonnegative else columns < 0
-    where = task.rows[state.units, SOURCE][..., None], columns.clamp(min=0)
-    values = (w * design.gain[where]).masked_fill(unused, 0.0).to(design.dtype)
-    bias = bias - (values.to(w.dtype) * design.center[where]).sum(2)  # from the weights as rounded
-    if task.loss.coupled:  # softmax ignores a common bias, so this picks one
-        bias = bias - bias.mean(1, keepdim=True)
-    objective = task.total(state)
-    if type(task.loss).minimum is not Loss.minimum:
-        least = unit_means(task.loss.minimum, task.targets, task.weights, task.rows, design)
-        objective = objective + least[state.units].sum(1)
-
-    sets, replicas, outputs = task.grid
-    lead = (-1, *[sets] * batched, *[replicas] * (replicas > 1))
-    objective, converged = (
-        part.view(*lead, outputs // state.units.shape[1]) for part in (objective, converged)
-    )
-    if options.budget == "total":
-        objective, converged = objective.sum(-1, keepdim=True), converged.all(-1, keepdim=True)
-    bias = bias.view(*lead, outputs).to(design.dtype)
-    columns, values = (
-        part.reshape(*bias.shape, w.shape[2]) for part in (columns.masked_fill(unused, p), values)
-    )
-    return Packed(columns, values, bias, objective.to(design.dtype), converged)
+        return LinearFit(
+            weight, bias, support, objective, converged, backend, names, None if l2 is None else l2.clone()
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,6 +120,7 @@ class LinearPath:
     _features: int
     _backend: str
     feature_names: Names | None = None
+    _l2: Tensor | None = None
 
     @property
     def objective(self) -> Tensor:
@@ -159,7 +138,7 @@ class LinearPath:
     def __getitem__(self, point: int) -> LinearFit:
         if not -len(self) <= (point := operator.index(point)) < len(self):
             raise IndexError(f"the path has the points 0 to {len(self) - 1}, got {point}; fit a larger max_k")
-        return self._packed.fit(point, self._features, self._backend, self.feature_names)
+        return self._packed.fit(point, self._features, self._backend, self.feature_names, self._l2)
 
     def __iter__(self) -> Iterator[LinearFit]:
         return (self[point] for point in range(len(self)))

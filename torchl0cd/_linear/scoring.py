@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._data.checks import is_sparse
-from .._data.intake import Dataset, one_hot
+from .._data.intake import Dataset
 from .._losses import Loss
 from .results import LinearPath, predict_rows
 
@@ -26,6 +26,7 @@ class HeldOut(NamedTuple):
     rows: Tensor  # (n,)
     labels: Tensor  # (outputs, n), laid out as in `Dataset`
     weights: Tensor  # (1 or outputs, n)
+    offsets: Tensor | None  # likewise
 
 
 def held_out(data: Dataset, counts: Tensor | None = None) -> HeldOut:
@@ -38,21 +39,22 @@ def held_out(data: Dataset, counts: Tensor | None = None) -> HeldOut:
             "give each at least one row with a label and a positive weight"
         )
     rows = (weights > 0).any(0).nonzero()[:, 0]
-    return HeldOut(data.X, rows, data.labels[0][:, rows], weights[:, rows])
+    offsets = None if data.offsets is None else data.offsets[0][:, rows]
+    return HeldOut(data.X, rows, data.labels[0][:, rows], weights[:, rows], offsets)
 
 
 def loss_scores(path: LinearPath, held: HeldOut, loss: Loss) -> Scores:
     """The mean loss, averaged over outputs."""
     weights = held.weights / held.weights.sum(1, keepdim=True)
     targets = held.labels
-    if loss.targets == "class" and not targets.is_floating_point():
-        targets = one_hot(targets, len(path[0].bias))
-    targets = targets.to(weights.dtype)
+    if loss.targets != "class" or targets.is_floating_point():
+        targets = targets.to(weights.dtype)
     targets = targets.clamp(min=0) if loss.targets == "binary" else targets
     means = []
     variances = []
     for fit in path:
         logits = predict_rows(fit, held.X, held.rows).T.to(weights.dtype)
+        logits = logits if held.offsets is None else logits + held.offsets
         terms = loss.value(logits, targets).masked_fill(weights == 0, 0.0)
         mean = (terms * weights).sum(1, keepdim=True)
         means.append(mean.mean())

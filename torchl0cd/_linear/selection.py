@@ -12,15 +12,17 @@ from torch import Tensor
 
 from .._data.checks import one_of, real_number, require, whole_number
 from .._data.class_weights import weigh_classes
-from .._data.intake import Dataset, open_dataset
+from .._data.intake import Dataset, Given, open_dataset
 from .._data.names import in_order, per_row
 from .._data.table import weight_table
+from .._search.path import expected_path_steps
+from .._search.search import expected_steps, search
 from .folds import make_folds, weighted_rows
 from .options import check_sparsity
+from .packing import pack
 from .path import fold_paths, path_over_k
-from .results import LinearFit, LinearPath, pack
+from .results import LinearFit, LinearPath
 from .scoring import HeldOut, Scores, checked_scorer, held_out, loss_scores, scorer_scores
-from .search import search_price, search_size
 from .session import Session, open_session, report
 
 
@@ -73,22 +75,20 @@ def _single_problem(session: Session, name: str) -> Tensor:
 
 
 def _validation_set(session: Session, validation: Any) -> Dataset:
-    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
+    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3, 4):
         raise TypeError(
-            f"validation must be a tuple, got {type(validation).__name__}; pass (X, y[, weights])"
+            f"validation must be a tuple, got {type(validation).__name__}; pass (X, y[, weights[, offset]])"
         )
     data = session.data
-    X, y, weights = (*validation, None)[:3]
-    held = open_dataset(
-        in_order("the validation X", X, data.feature_names),
-        in_order("the validation y", y, data.output_names),
-        weights,
-        session.options.make_loss(),
-        classes=data.classes,
-        backend=session.options.backend,
-        ranks=data.design.ranks,
-        workspace_mb=session.options.workspace_mb,
-    )
+    X, y, weights, offset = (*validation, None, None)[:4]
+    if (offset is None) != (data.offsets is None):
+        raise ValueError(
+            "offset must be given for both X and validation, as in (X, y, None, offset), or for neither"
+        )
+    X = in_order("the validation X", X, data.feature_names)
+    y = in_order("the validation y", y, data.output_names)
+    request = session.options.request(data.design.ranks)
+    held = open_dataset(Given(X, y, weights, offset), session.options.make_loss(), data.classes, request)
     found, wanted = ((d.design.features, d.outputs, str(d.design.device)) for d in (held, data))
     if found != wanted or held.batched:
         raise ValueError(
@@ -137,6 +137,7 @@ def select_k(
     rule: str = "min",
     sample_weight: Any = None,
     scoring: Any = None,
+    offset: Any = None,
     **options: Any,
 ) -> Selection:
     """Choose k, and l2, on held-out rows. All folds run as one batch on one copy of X.
@@ -146,7 +147,7 @@ def select_k(
         l2: a ridge, or several to choose from.
         cv: a number of shuffled folds (stratified for classes), a fold label for each row (-1 is never held
             out), (train, test) pairs of row indices or masks, or a scikit-learn splitter.
-        validation: `(X, y)` or `(X, y, sample_weight)` to score on, in place of `cv`.
+        validation: `(X, y)` to score on in place of `cv`. Its sample weights (or None) and its offset may follow.
         rule: "min" for the best score, or "1se" for the smallest k within one standard error of it.
         scoring: a scikit-learn scorer or its name, such as "roc_auc", in place of the loss.
         **options: as for `fit_path`.
@@ -158,7 +159,9 @@ def select_k(
     if not l2s:
         raise ValueError("l2 is empty; pass at least one ridge")
 
-    with open_session("select_k", X, y, sample_weight, None, {"loss": loss, **options}, dict) as (session, _):
+    given = Given(X, y, sample_weight, offset)
+    with open_session("select_k", given, None, {"loss": loss, **options}) as (session, _):
+        session.progress.expect(expected_path_steps(max_k) * (len(l2s) + (validation is None)))
         weights = _single_problem(session, "select_k")
         if validation is None:
             folds = make_folds(
@@ -194,6 +197,7 @@ def selection_frequency(
     lam: float | None = None,
     draws: int = 100,
     sample_weight: Any = None,
+    offset: Any = None,
     **options: Any,
 ) -> Tensor:
     """(T, p): the share of bootstrap `draws` of the rows in which each feature is selected.
@@ -204,7 +208,7 @@ def selection_frequency(
     def own_checks() -> dict[str, Any]:
         return dict(zip(("k", "lam"), check_sparsity(k, lam))) | {"draws": whole_number("draws", draws, 1)}
 
-    arguments = (X, y, sample_weight, None, {"loss": loss, **options}, own_checks)
+    arguments = (Given(X, y, sample_weight, offset), None, {"loss": loss, **options}, own_checks)
     with open_session("selection_frequency", *arguments) as (session, own):
         design = session.data.design
         draws = own["draws"]
@@ -215,10 +219,12 @@ def selection_frequency(
         picks = rows[torch.randint(max(1, len(rows)), (draws, len(rows)), generator=generator, device="cpu")]
         counts = torch.zeros((draws, design.rows), device="cpu")
         counts = counts.scatter_add_(1, picks, torch.ones_like(picks, dtype=counts.dtype)).to(design.device)
-        task, state = session.task(own["k"] or 0, own["lam"], weights=weights * counts[:, None])
-        state, converged = search_price(task, state) if task.priced else search_size(task, state, own["k"])
-        report(task, state, converged, None)
-        columns = pack(task, state, converged, False).columns
+        layout = session.layout(own["k"] or 0, own["lam"], weights=weights * counts[:, None])
+        state = layout.wanting(own["k"] or 0)
+        session.progress.expect(expected_steps(layout.task, state))
+        state, converged = search(layout.task, state)
+        report(layout.task, state, converged, None)
+        columns = pack(layout, state, converged).columns
         columns = columns.reshape(draws, *columns.shape[-2:]).transpose(0, 1).flatten(1)
         total = torch.zeros((len(columns), design.features + 1), dtype=design.dtype, device=design.device)
         return total.scatter_add_(1, columns, torch.ones_like(columns, dtype=design.dtype))[:, :-1] / draws

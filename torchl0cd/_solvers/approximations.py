@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.torch_sweep import hard_threshold
+from .._ops.torch_sweep import hard_threshold
 
 
 @dataclass(frozen=True, eq=False)

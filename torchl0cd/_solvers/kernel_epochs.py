@@ -7,8 +7,8 @@ import copy
 import numpy as np
 from torch import Tensor
 
-from .._kernels.backend import Backend
-from .._kernels.sweep import Sweep
+from .._ops.reference import Operations
+from .._ops.sweep import Sweep
 from .._runtime import exact_matmul
 from .constants import diagonal, find_table
 from .objectives import LinearObjective
@@ -33,7 +33,7 @@ def obstacle(problem: Problem, method: Method, order: str) -> str | None:
 class KernelEpochs:
     """A batch of solves, with the interface of `AutogradEpochs`."""
 
-    def __init__(self, problem: Problem, method: Method, backend: Backend) -> None:
+    def __init__(self, problem: Problem, method: Method, backend: Operations) -> None:
         assert isinstance(problem.f, LinearObjective)
         self.f, self.partition, self.kernel, self.backend = (
             problem.f,
@@ -61,10 +61,9 @@ class KernelEpochs:
 
     def sweep(self, sequence: np.ndarray) -> None:
         f, self.x = self.f, self.x.clone()
-        assert f._loss.code is not None
         job = Sweep(
             f._columns[None], f._y[None], self.constants.expand_as(self.x), self.lam,
-            *self.partition.coordinates(sequence), f._loss.code, f._scale, f._l2, self.search,
+            *self.partition.coordinates(sequence), f._loss, f._scale, f._l2, self.search,
         )  # fmt: skip
         self.kernel(
             job, self.x, exact_matmul(self.x, f._columns)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._data.checks import one_of, real_number, whole_number
-from .._kernels import backend as backends
+from .._ops import backend as backends
 from .._runtime import device_of, full_precision
 from .approximations import Block
 from .autograd_epochs import AutogradEpochs
@@ -47,7 +47,11 @@ def _solve(
         if reason is not None or (whole and backend == "auto" and problem.x.device.type != "cpu"):
             solves = AutogradEpochs(problem, method)
         else:
-            solves = KernelEpochs(problem, method, backends.select_backend(backend, problem.x.device))
+            solves = KernelEpochs(
+                problem,
+                method,
+                backends.select_backend(backend, problem.x.device, problem.x.dtype, "sweep")(),
+            )
         return run(problem, method, solves, order, max_epochs, seed, callback)
 
 

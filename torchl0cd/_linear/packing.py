@@ -1,0 +1,97 @@
+"""From states of the search to weights on the raw X, and back."""
+
+from __future__ import annotations
+
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._data.checks import require_finite
+from .._losses import Loss
+from .._search.algebra import ranks_of
+from .._search.state import State
+from .layout import Layout, output_means
+from .results import Packed
+
+
+def _raw_weights(layout: Layout, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """Features (P, S, D, K) with p for padding, their weights, and the biases (P, S, D)."""
+    task = layout.task
+    design = task.design
+    columns = task.columns(state.outputs, state.groups)[:, :, None].expand_as(state.weights)
+    weights = state.weights
+    bias = layout.level[state.outputs]
+    if task.has_intercept:
+        bias = bias + weights[..., 0]
+        columns = columns[..., 1:]
+        weights = weights[..., 1:]
+    unused = columns < 0 if task.features.bounds is None else (columns < 0) | (weights == 0)
+    source = task.outputs.source[state.outputs][..., None]
+    feature = columns.clamp(min=0)
+    weights = (weights * design.gain[source, feature]).masked_fill(unused, 0.0)
+    if layout.limits is not None:  # scaling there and back must not carry a weight past its bound
+        weights = layout.limits.at(feature).project(weights)
+    weights = weights.to(design.dtype)
+    bias = bias - (weights.to(bias.dtype) * design.center[source, feature]).sum(
+        3
+    )  # from the weights as rounded
+    if task.loss.coupled and task.has_intercept:  # softmax ignores a common bias, so this picks one
+        bias = bias - bias.mean((1, 2), keepdim=True)
+    return columns.masked_fill(unused, design.features), weights, bias.to(design.dtype)
+
+
+def pack(layout: Layout, state: State, converged: Tensor) -> Packed:
+    """`state` holds all of the layout's problems, once for each point of a path."""
+    task = layout.task
+    columns, weights, bias = _raw_weights(layout, state)
+    objective = task.objective(state)
+    if type(task.loss).minimum is not Loss.minimum:
+        least = output_means(task, task.targets, task.outputs.targets, task.loss.minimum)
+        objective = objective + least[state.outputs].sum((1, 2))
+
+    sets, replicas, outputs = layout.grid
+    lead = [state.problems // layout.empty.problems]
+    if layout.batched:
+        lead.append(sets)
+    if replicas > 1:
+        lead.append(replicas)
+    objective = objective.view(*lead, -1)
+    converged = converged.view(*lead, -1)
+    if task.budget.pooled:
+        objective = objective.sum(-1, keepdim=True)
+        converged = converged.all(-1, keepdim=True)
+    shape = (*lead, outputs, weights.shape[3])
+    return Packed(
+        columns.reshape(shape),
+        weights.reshape(shape),
+        bias.reshape(shape[:-1]),
+        objective.to(bias.dtype),
+        converged,
+    )
+
+
+def ridges(layout: Layout, like: Tensor) -> Tensor:
+    """Each problem's l2, shaped `like` one point's objective."""
+    l2 = layout.task.outputs.l2[layout.empty.outputs[:, 0, 0]]
+    return l2.view(like.numel(), -1)[:, 0].view(like.shape).to(like.dtype)
+
+
+def warm_state(layout: Layout, state: State, init: Tensor) -> State:
+    """`state` with the groups on which `init` has its largest standardised weights, no more than it wants."""
+    task = layout.task
+    design = task.design
+    shape = (state.outputs.numel(), design.features)
+    with design.ranks.together():
+        if init.ndim == 0 or init.shape[-1] != shape[1] or init.numel() != shape[0] * shape[1]:
+            raise ValueError(f"init has shape {tuple(init.shape)}; pass weights like the result's, {shape}")
+        require_finite("init", init)
+    squares = design.ranks.sum(init.to(design.wide).reshape(*state.outputs.shape, -1).square())
+    score = (squares / design.gain[task.outputs.source[state.outputs]].to(design.wide).square()).sum(2)
+    score = score.nan_to_num(0.0, 0.0)
+    if (members := task.features.members) is not None:
+        score = F.pad(score, (0, 1))[..., members[:-1]].sum(3)
+    score = score.masked_fill(state.barred, 0.0)
+    if task.price is None:
+        surplus = ranks_of(task.budget.by_quota(score)) >= state.k[:, None, None]
+        score = score.masked_fill(surplus.view_as(score), 0.0)
+    score, groups = score.topk(int((score > 0).sum(2).max()))
+    return state.widened(groups.shape[2], task.group_size)._replace(groups=groups.masked_fill(score <= 0, -1))

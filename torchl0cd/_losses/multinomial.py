@@ -1,0 +1,63 @@
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .base import TINY_MEAN, Loss
+from .logistic import secant_curvature
+
+
+def _less_targets(probabilities: Tensor, y: Tensor) -> Tensor:
+    """`probabilities - y`, in place."""
+    if y.is_floating_point():
+        return probabilities.sub_(y)
+    return probabilities.scatter_add_(-2, y, probabilities.new_full((), -1).expand(y.shape))
+
+
+def _cross_entropy(log_probabilities: Tensor, y: Tensor) -> Tensor:
+    if y.is_floating_point():
+        return -(log_probabilities * y).sum(-2, keepdim=True)
+    return -log_probabilities.gather(-2, y)
+
+
+class Multinomial(Loss):
+    """Softmax cross-entropy, with one value per row.
+
+    Logits are (..., classes, rows). Targets are probabilities of that shape, or class indices (..., 1, rows).
+    """
+
+    name = "multinomial"
+    targets = "class"
+    saturates = True
+    soft_labels = True
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return _cross_entropy(z.log_softmax(-2), y)
+
+    def value_and_slope(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        log_probabilities = z.log_softmax(-2)
+        value = _cross_entropy(log_probabilities, y)
+        return value, _less_targets(log_probabilities.exp_(), y)
+
+    def derivatives(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The curvature is the Hessian's diagonal."""
+        probabilities = z.softmax(-2)
+        curvature = torch.addcmul(probabilities, probabilities, probabilities, value=-1)
+        return _less_targets(probabilities, y), curvature
+
+    def long_step_derivatives(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        slope, curvature = self.derivatives(z, y)
+        return slope, secant_curvature(slope, curvature)
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean.clamp(min=TINY_MEAN).log()
+
+
+def against_the_rest(z: Tensor) -> Tensor:
+    """Each class's log odds. While the other classes stay fixed, its loss is logistic in them."""
+    top, leader = z.max(-2, keepdim=True)
+    # The leader is left out of the sum, so that its own rest is no difference of near-equal terms.
+    others = (z - top).exp_().scatter_(-2, leader, 0.0)
+    total = others.sum(-2, keepdim=True)
+    rest = (total + 1 - others).scatter_(-2, leader, total.clamp(min=1e-30))
+    return z - top - rest.log_()

@@ -1,0 +1,54 @@
+"""Choosing the operations for a device, when a solve starts."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+
+from .._runtime import warn
+from .probe import disagreement
+from .reference import Operations
+
+NAMES = ("auto", "numba", "triton", "torch")
+
+
+@functools.cache
+def _triton(operation: str, dtype: torch.dtype, device: torch.device) -> type[Operations] | str:
+    """The Triton back end if its kernel for `operation` agrees with torch, and otherwise what went wrong."""
+    try:
+        from .cuda import TritonOperations
+
+        error = disagreement(TritonOperations(), operation, dtype, device)
+    except Exception as failure:  # missing, no driver, no compiler: each raises its own type
+        return f"{type(failure).__name__}: {failure}"
+    return TritonOperations if error < 1 else "its result differs from the torch version"
+
+
+@functools.cache
+def _triton_or_torch(operation: str, dtype: torch.dtype, device: torch.device) -> type[Operations]:
+    found = _triton(operation, dtype, device)
+    if not isinstance(found, str):
+        return found
+    warn(f"The Triton kernel is not usable on {device} ({found}); using the slower torch version.")
+    return Operations
+
+
+def select_backend(
+    name: str, device: torch.device, dtype: torch.dtype, needs: str | None
+) -> type[Operations]:
+    """`needs` is the operation with a Triton kernel that the solve will call, if there is one."""
+    if name in ("auto", "numba") and device.type == "cpu":
+        from .cpu import NumbaOperations  # importing Numba takes a while
+
+        return NumbaOperations
+    if name == "auto" and device.type == "cuda" and needs is not None:
+        return _triton_or_torch(needs, dtype, device)
+    if name in ("auto", "torch"):
+        return Operations
+    found: type[Operations] | str = "it runs on the CPU only"
+    if name == "triton":
+        found = _triton(needs, dtype, device) if needs else "it has no kernel for this kind of fit"
+    if isinstance(found, str):
+        raise RuntimeError(f"backend={name!r} is not usable on {device} ({found}); use backend='auto'")
+    return found

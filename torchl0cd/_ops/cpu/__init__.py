@@ -1,0 +1,141 @@
+"""The Numba back end. It overrides the operations that gain from one fused pass, and leaves the rest to BLAS."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ..._losses import Loss
+from ..protocol import Block, Matrices, Nonzeros, Observations, Vectors
+from ..reference import Operations
+from ..sweep import Sweep
+from . import columns, features, sweep
+from .losses import ROW_TERMS
+
+#: From this many vectors a pass over X is quicker as a matrix product than as a loop over each.
+_BLAS_VECTORS = 16
+
+
+def _arrays(*tensors: Tensor) -> tuple[Array, ...]:
+    return tuple(tensor.contiguous().numpy() for tensor in tensors)
+
+
+class NumbaOperations(Operations):
+    name = "numba"
+
+    def empty(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Through NumPy, which asks for huge pages: first writes are several times faster."""
+        return torch.from_numpy(np.empty(tuple(shape), f"f{dtype.itemsize}"))
+
+    def moments(self, X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
+        if len(source) > _BLAS_VECTORS * len(X):
+            return super().moments(X, shift, weights, source)
+        out = np.zeros((3, len(source), X.shape[2]))
+        features.moments(X, shift, weights, source, out, count=X.shape[2], work=out.size * X.shape[1])
+        return torch.from_numpy(out)
+
+    def screen(self, data: Matrices, source: Tensor, slope: Tensor, curvature: Tensor | None) -> Tensor:
+        sets, rows, count = data.X.shape
+        vectors = slope.shape[1]
+        live = np.count_nonzero(slope.numpy()) if vectors == 1 else slope.numel()
+        if vectors > 1 or live > _BLAS_VECTORS * sets * rows:
+            return super().screen(data, source, slope, curvature)
+        out = slope.new_zeros((len(source), 3, count))
+        row_curvature = slope[:, 0] if curvature is None else curvature
+        features.screen(*data, source, slope[:, 0], row_curvature, out, count=count, work=5 * live * count)
+        return out[:, :1] if curvature is None else out
+
+    def sparse_products(self, X: Nonzeros, left: Tensor, power: int) -> Tensor:
+        out = np.zeros((len(X.starts) - 1, len(left)))
+        work = (8 + len(left)) * len(X.rows)
+        features.sparse_products(
+            X.values, X.starts, X.rows, left.T.double(), power, out, count=len(out), work=work
+        )
+        return torch.from_numpy(out).T
+
+    def logits(self, block: Block, weights: Tensor) -> Tensor:
+        supports, outputs, size = weights.shape
+        if outputs > 1:
+            return super().logits(block, weights)
+        z = block.values.new_zeros((supports, block.rows.stop - block.rows.start))
+        work = 2 * z.numel() * size
+        columns.logits(
+            block.values, block.index, block.window.start, weights[:, 0], z, count=supports, work=work
+        )
+        return z[:, None]
+
+    def gradient(self, block: Block, slope: Tensor) -> Tensor:
+        if slope.shape[1] > 1:
+            return super().gradient(block, slope)
+        out = np.zeros(block.index.shape)
+        work = 2 * out.size * slope.shape[2]
+        columns.gradient(
+            block.values, block.index, block.window.start, slope[:, 0], out, count=len(out), work=work
+        )
+        return torch.from_numpy(out)[:, None]
+
+    def gram(self, block: Block, curvature: Tensor) -> Tensor:
+        supports, size = block.index.shape
+        if supports == 1 and size > 4 * _BLAS_VECTORS:
+            return super().gram(block, curvature)
+        out = np.zeros((supports, size, size))
+        live = np.empty((supports, columns.RUN), np.int64)
+        packed = self.empty((supports, size + 1, columns.RUN), curvature.dtype, curvature.device)
+        arguments = (
+            block.values,
+            block.index,
+            block.window.start,
+            curvature,
+            live,
+            packed,
+            np.arange(size),
+            out,
+        )
+        columns.gram(*arguments, count=supports, work=out.size * curvature.shape[1] // 2)
+        return torch.from_numpy(out)
+
+    def newton_terms(self, block: Block, loss: Loss, observed: Observations, weights: Tensor) -> Tensor:
+        if type(loss) not in ROW_TERMS:
+            return super().newton_terms(block, loss, observed, weights)
+        supports, size = weights.shape
+        targets = observed.targets
+        offsets = observed.offsets or Vectors(targets.values[:, :0], targets.index)
+        out = np.zeros((supports, size + 1, size + 1))
+        columns.newton_terms(
+            block.values,
+            block.index,
+            block.window.start,
+            (block.rows.start, block.rows.stop),
+            _arrays(*targets),
+            _arrays(*observed.weights),
+            _arrays(*offsets),
+            float(loss.parameter),
+            weights,
+            self.empty((supports, 3, columns.RUN), block.values.dtype, weights.device),
+            out,
+            count=supports,
+            work=(out.size // 2 + 40 * supports) * (block.rows.stop - block.rows.start),
+            row_terms=ROW_TERMS[type(loss)],
+        )
+        return torch.from_numpy(out)
+
+    def sweep(self, job: Sweep, x: Tensor, z: Tensor) -> None:
+        if type(job.loss) not in ROW_TERMS or job.loss.parameter:
+            return super().sweep(job, x, z)
+        kernel = sweep.exact if job.exact else sweep.separable
+        return kernel(
+            z,
+            x,
+            _arrays(job.columns, job.y, torch.full_like(z[0], job.scale)),
+            _arrays(job.curvature, job.lam),
+            _arrays(job.order, job.starts),
+            float(job.l2),
+            self.empty((len(z), 3, z.shape[1]), z.dtype, z.device),
+            count=len(x),
+            work=4 * z.numel() * len(job.order),
+            row_terms=ROW_TERMS[type(job.loss)],
+        )

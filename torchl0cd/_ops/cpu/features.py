@@ -1,0 +1,89 @@
+"""Kernels that pass over every feature of X. Threads share out the features."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray as Array
+from numpy import uintp as ix
+
+from .compiler import Kernel
+
+#: Rows of X that all supports visit before the next ones are read, and features likewise.
+_TILE_ROWS, _TILE_FEATURES = 128, 1024
+
+
+@Kernel
+def moments(X: Array, shift: Array, weights: Array, source: Array, out: Array, first: int, stop: int) -> None:
+    for u in range(len(source)):
+        origin = shift[source[u], first:stop]
+        sums = out[0, u, first:stop]
+        squares = out[1, u, first:stop]
+        extent = out[2, u, first:stop]
+        for i in range(X.shape[1]):
+            row = X[source[u], i, first:stop]
+            weight = np.float64(weights[u, i])
+            for j in range(len(origin)):
+                x = row[j] - origin[j]
+                sums[j] += weight * x
+                squares[j] += weight * x * x
+                extent[j] = max(extent[j], abs(x))
+
+
+@Kernel
+def screen(
+    X: Array,
+    center: Array,
+    gain: Array,
+    source: Array,
+    slope: Array,
+    curvature: Array,
+    out: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """Rows where slope and curvature are both zero are skipped. The others are taken in pairs."""
+    zero = X.dtype.type(0)
+    for left in range(first, stop, _TILE_FEATURES):
+        right = min(left + _TILE_FEATURES, stop)
+        for top in range(0, X.shape[1], _TILE_ROWS):
+            bottom = min(top + _TILE_ROWS, X.shape[1])
+            for u in range(len(source)):
+                middle = center[source[u], left:right]
+                scale = gain[source[u], left:right]
+                gradients = out[u, 0, left:right]
+                sums = out[u, 1, left:right]
+                squares = out[u, 2, left:right]
+                waiting = -1
+                for i in range(top, bottom):
+                    live = slope[u, i] != 0 or curvature[u, i] != 0
+                    if waiting < 0 and live and i < bottom - 1:
+                        waiting = i
+                    elif live or (waiting >= 0 and i == bottom - 1):
+                        row0 = X[source[u], i, left:right]
+                        row1 = X[source[u], max(waiting, top), left:right]
+                        slope0 = slope[u, i]
+                        slope1 = slope[u, waiting] if waiting >= 0 else zero
+                        curvature0 = curvature[u, i]
+                        curvature1 = curvature[u, waiting] if waiting >= 0 else zero
+                        for j in range(ix(len(middle))):
+                            x0 = (row0[j] - middle[j]) * scale[j]
+                            x1 = (row1[j] - middle[j]) * scale[j]
+                            gradients[j] += slope0 * x0 + slope1 * x1
+                            sums[j] += curvature0 * x0 + curvature1 * x1
+                            squares[j] += curvature0 * x0 * x0 + curvature1 * x1 * x1
+                        waiting = -1
+
+
+@Kernel
+def sparse_products(
+    values: Array, starts: Array, rows: Array, table: Array, power: int, out: Array, first: int, stop: int
+) -> None:
+    """`table` is (rows, U) and `out` is (features, U), both in float64."""
+    for j in range(first, stop):
+        sums = out[j]
+        for entry in range(starts[j], starts[j + 1]):
+            x = np.float64(values[ix(entry)])
+            x = x * x if power == 2 else x
+            left = table[ix(rows[ix(entry)])]
+            for u in range(len(sums)):
+                sums[u] += x * left[u]

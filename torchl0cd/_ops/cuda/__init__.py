@@ -1,0 +1,81 @@
+"""The Triton back end. It is imported only when a solve needs one of its kernels.
+
+Hazards: the interpreter accepts `break` and variables that change type, and the compiler does not. Python
+floats would be rounded to float32, so every real constant arrives in a tensor.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from ..._losses import Loss
+from ..protocol import Block, Observations
+from ..reference import Operations
+from ..sweep import LINE_STEPS, Sweep
+from . import newton, sweep
+from .losses import NAMES
+
+
+def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
+    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
+
+
+class TritonOperations(Operations):
+    name = "triton"
+
+    def newton_terms(self, block: Block, loss: Loss, observed: Observations, weights: Tensor) -> Tensor:
+        supports, size = weights.shape
+        rows = block.rows.stop - block.rows.start
+        if type(loss) not in NAMES or not 0 < size <= newton.WIDTHS[-1] or rows == 0:
+            return super().newton_terms(block, loss, observed, weights)
+        vectors = (observed.targets, observed.weights, observed.offsets or observed.weights)
+        runs = -(-rows // newton.ROWS)
+        out = block.values.new_zeros((supports, runs, size + 1, size + 1))
+        with _on_device_of(out):
+            newton.kernel[(supports, runs)](
+                block.values[:, block.window],
+                *(part.values.contiguous()[:, block.rows] for part in vectors),
+                weights.to(out.dtype).contiguous(),
+                out,
+                block.index.contiguous(),
+                torch.stack([part.index for part in vectors], 1),
+                block.values.stride(0),
+                observed.targets.values.shape[1],
+                rows,
+                size,
+                LOSS=NAMES[type(loss)],
+                OFFSET=observed.offsets is not None,
+                WIDTH=min(width for width in newton.WIDTHS if width >= size),
+                BLOCK=newton.BLOCK,
+                ROWS=newton.ROWS,
+                num_warps=newton.WARPS,
+            )
+        return out.sum(1, dtype=weights.dtype)
+
+    def sweep(self, job: Sweep, x: Tensor, z: Tensor) -> None:
+        if type(job.loss) not in NAMES:
+            super().sweep(job, x, z)
+            return
+        precision = torch.finfo(x.dtype).eps ** 0.5 / 10
+        inputs = (job.columns, job.y, job.curvature, job.lam, job.order, job.starts)
+        with _on_device_of(x):
+            sweep.kernel[(len(x),)](
+                *(part.contiguous() for part in inputs),
+                xs=x,
+                zs=z,
+                frozen=torch.empty_like(z),
+                constants=torch.tensor([job.scale, job.l2, precision], dtype=x.dtype, device=x.device),
+                n=z.shape[1],
+                p=x.shape[1],
+                length=len(job.order),
+                own_columns=int(len(job.columns) > 1),
+                own_y=int(len(job.y) > 1),
+                LOSS=NAMES[type(job.loss)],
+                EXACT=job.exact,
+                STEPS=LINE_STEPS,
+                BLOCK=sweep.BLOCK,
+                num_warps=sweep.WARPS,
+            )

@@ -1,0 +1,58 @@
+"""Tiny problems on which a back end is compared with torch before its first use on a device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._losses import Logistic, Squared
+from .protocol import Block, Observations, Vectors
+from .reference import Operations
+from .sweep import Sweep
+
+_ROWS = 19
+
+
+def _sweeps(ops: Operations, columns: Tensor, y: Tensor) -> Tensor:
+    results = []
+    order = torch.arange(len(columns), device=y.device)
+    lam = torch.stack([torch.full_like(columns[:, 0], price) for price in (0.002, 0.02)])
+    for loss, exact in ((Squared(), False), (Logistic(), False), (Logistic(), True)):
+        curvature = torch.full_like(lam, 0.01 if exact else 2.0)
+        job = Sweep(
+            columns[None], y, curvature, lam, order, torch.ones_like(order), loss, 1 / _ROWS, 0.01, exact
+        )
+        x = torch.zeros_like(lam)
+        z = lam.new_zeros((2, _ROWS))
+        ops.sweep(job, x, z)
+        results += [x, z]
+    return torch.cat(results, 1)
+
+
+def _newton_terms(ops: Operations, columns: Tensor, y: Tensor) -> Tensor:
+    rows = slice(0, _ROWS)
+    index = torch.arange(1, 5, device=y.device).view(2, 2)
+    first = index.new_zeros(2)
+    observed = Observations(Vectors(y, first), Vectors(torch.full_like(y, 1 / _ROWS), first), None)
+    terms = ops.newton_terms(
+        Block(columns, index, rows, rows), Logistic(), observed, columns[:2, :2].double()
+    )
+    return terms[:, :, :2]
+
+
+PROBES: dict[str, Callable[[Operations, Tensor, Tensor], Tensor]] = {
+    "sweep": _sweeps,
+    "newton_terms": _newton_terms,
+}
+
+
+def disagreement(ops: Operations, operation: str, dtype: torch.dtype, device: torch.device) -> float:
+    """The largest difference from torch, in units of the square root of the type's precision."""
+    generator = torch.Generator().manual_seed(0)
+    columns = torch.randn(5, _ROWS, generator=generator, dtype=dtype, device="cpu").to(device)
+    y = (columns[:1] + columns[3] > 0).to(dtype)
+    probe = PROBES[operation]
+    difference = probe(ops, columns, y) - probe(Operations(), columns, y)
+    return float(difference.abs().max()) / torch.finfo(dtype).eps ** 0.5

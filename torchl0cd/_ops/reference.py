@@ -1,0 +1,151 @@
+"""Every operation in plain torch: the back end for any device, and the reference for the others.
+
+U counts supports, D the outputs that share one, and K its columns. `source` (U,) names each support's data
+set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._losses import Loss
+from .._runtime import exact_matmul, spans, wide_dtype
+from . import torch_sweep
+from .protocol import Block, Matrices, Nonzeros, Observations
+from .sweep import Sweep
+
+
+def _times_own_set(left: Tensor, X: Tensor, source: Tensor) -> Tensor:
+    """(U, D, rows) times each support's own (rows, features)."""
+    return left @ (X[0] if len(X) == 1 else X[source])
+
+
+class Operations:
+    """`scratch` is the size in bytes that one temporary should stay under."""
+
+    name = "torch"
+
+    def __init__(self, scratch: int = 1 << 23) -> None:
+        self.scratch = scratch
+
+    def runs(self, count: int, numbers: int, like: Tensor) -> list[slice]:
+        """Runs of `count` items, whose temporaries of `numbers` each fit in the scratch size."""
+        return list(spans(max(1, count), self.scratch // (like.element_size() * max(1, numbers))))
+
+    def empty(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.empty(tuple(shape), dtype=dtype, device=device)
+
+    def moments(self, X: Tensor, shift: Tensor, weights: Tensor, source: Tensor) -> Tensor:
+        """Weighted sums of x - shift and of its square, and its largest size: (3, U, features)."""
+        out = shift.new_zeros((3, len(source), X.shape[2]))
+        copies = 1 if len(X) == 1 else max(len(X), len(source))
+        for rows in self.runs(X.shape[1], copies * X.shape[2], shift) if X.shape[1] else []:
+            x = X[:, rows] - shift[:, None]
+            weight = weights[:, None, rows].to(x.dtype)
+            out[0] += _times_own_set(weight, x, source)[:, 0]
+            out[2] = torch.maximum(out[2], x.abs_().amax(1)[source])
+            out[1] += _times_own_set(weight, x.square_(), source)[:, 0]
+        return out
+
+    def screen(self, data: Matrices, source: Tensor, slope: Tensor, curvature: Tensor | None) -> Tensor:
+        """Sums over rows for every normalised feature x: (U, D [+ 2], features).
+
+        They are those of `slope` (U, D, rows) times x, then of `curvature` (U, rows) times x and times x^2.
+        These only rank features, so TF32 is allowed.
+        """
+        X, center, gain = data
+        linear = slope if curvature is None else torch.cat([slope, curvature[:, None]], 1)
+        out = X.new_zeros((len(slope), linear.shape[1] + (curvature is not None), X.shape[2]))
+        copies = 1 if len(X) == 1 else max(len(X), len(source))
+        for rows in self.runs(X.shape[1], copies * X.shape[2], X):
+            x = (X[:, rows] - center[:, None]).mul_(gain[:, None])
+            out[:, : linear.shape[1]] += _times_own_set(linear[..., rows], x, source)
+            if curvature is not None:
+                out[:, -1:] += _times_own_set(curvature[:, None, rows], x.square_(), source)
+        return out
+
+    def sparse_products(self, X: Nonzeros, left: Tensor, power: int) -> Tensor:
+        """`left` (U, rows) times the matrix whose entries are those of X to this `power`, in the wide type."""
+        wide = wide_dtype(left.device)
+        if len(X.values) == 0:
+            return left.new_zeros((len(left), len(X.starts) - 1), dtype=wide)
+        table = left.T.to(wide, memory_format=torch.contiguous_format).contiguous()
+        entries = X.values.to(wide).pow(power)
+        return F.embedding_bag(X.rows, table, X.starts[:-1], mode="sum", per_sample_weights=entries).T
+
+    def _support_runs(self, block: Block) -> list[tuple[slice, Block]]:
+        """The block, a few supports at a time."""
+        numbers = block.index.shape[1] * (block.rows.stop - block.rows.start)
+        runs = self.runs(len(block.index), numbers, block.values)
+        return [(run, block._replace(index=block.index[run])) for run in runs]
+
+    def logits(self, block: Block, weights: Tensor) -> Tensor:
+        """(U, D, rows) from `weights` (U, D, K)."""
+        weights = weights.to(block.values.dtype)
+        return _joined(
+            [exact_matmul(weights[run], part.gathered()) for run, part in self._support_runs(block)]
+        )
+
+    def gradient(self, block: Block, slope: Tensor) -> Tensor:
+        """The sums of `slope` (U, D, rows) times each column: (U, D, K)."""
+        sums = [exact_matmul(slope[run], part.gathered().mT) for run, part in self._support_runs(block)]
+        return _joined(sums).to(wide_dtype(slope.device))
+
+    def gram(self, block: Block, curvature: Tensor) -> Tensor:
+        """The sums of `curvature` (U, rows) times each pair of columns: (U, K, K).
+
+        Rows of zero curvature are skipped if every support has mostly such rows.
+        """
+        root = curvature.sqrt()
+        live = int(root.count_nonzero(1).max())
+        if 2 * live < root.shape[1]:
+            root, rows = root.topk(live, sorted=False)
+            return self._gram_of_rows(block, rows + block.window.start, root)
+        sums = []
+        for run, part in self._support_runs(block):
+            x = part.gathered().mul_(root[run, None])
+            sums.append(exact_matmul(x, x.mT))
+        return _joined(sums).to(wide_dtype(root.device))
+
+    def _gram_of_rows(self, block: Block, rows: Tensor, root: Tensor) -> Tensor:
+        """`gram` over each support's own `rows` (U, live) of `block.values`."""
+        sums = []
+        firsts = block.index * block.values.shape[1]
+        for run in self.runs(len(rows), firsts.shape[1] * rows.shape[1], rows):
+            x = block.values.take(firsts[run, :, None] + rows[run, None]).mul_(root[run, None])
+            sums.append(exact_matmul(x, x.mT))
+        return _joined(sums).to(wide_dtype(root.device))
+
+    def newton_terms(self, block: Block, loss: Loss, observed: Observations, weights: Tensor) -> Tensor:
+        """A weighted loss at `weights` (U, K), for one output to a support, as one matrix (U, K + 1, K + 1).
+
+        The Hessian comes first. The last row holds the gradient and then the value; above that is no sum.
+        """
+        size = weights.shape[1]
+        out = weights.new_empty((len(weights), size + 1, size + 1))
+        weights = weights.to(block.values.dtype)
+        for run, part in self._support_runs(block):
+            own = observed.take(run)
+            x = part.gathered()
+            z = exact_matmul(weights[run, None], x)[:, 0]
+            if own.offsets is not None:
+                z += own.offsets.over(block.rows)
+            value, slope, curvature = loss.terms(z, own.targets.over(block.rows))
+            weight = own.weights.over(block.rows)
+            out[run, size, size] = value.mul_(weight).sum(1)
+            out[run, size:, :size] = exact_matmul(slope.mul_(weight)[:, None], x.mT)
+            x *= curvature.mul_(weight).sqrt_()[:, None]
+            out[run, :size, :size] = exact_matmul(x, x.mT)
+        return out
+
+    def sweep(self, job: Sweep, x: Tensor, z: Tensor) -> None:
+        """RCD-IHT's sweep. It updates x (B, p) and z = A x (B, n), both contiguous, in place."""
+        torch_sweep.sweep(job, x, z)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -1,0 +1,23 @@
+"""The conditions that every solve runs under: precision, threads, memory and messages."""
+
+from .memory import MIB, default_workspace, free_memory, require_memory, spans
+from .messages import Progress, on_screen, progress_bar, warn, warn_unconverged
+from .modes import device_of, evaluating, exact_matmul, full_precision, wide_dtype
+
+__all__ = [
+    "MIB",
+    "Progress",
+    "default_workspace",
+    "device_of",
+    "evaluating",
+    "exact_matmul",
+    "free_memory",
+    "full_precision",
+    "on_screen",
+    "progress_bar",
+    "require_memory",
+    "spans",
+    "warn",
+    "warn_unconverged",
+    "wide_dtype",
+]

@@ -1,0 +1,90 @@
+"""Torch's modes, and how a solve keeps its answer independent of them."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+#: Linux's flag for a process that was forked and has not started another program.
+_FORKED_WITHOUT_EXEC = 0x40
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The type of sums and small matrices: float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def device_of(value: object) -> torch.device:
+    return value.device if isinstance(value, Tensor) else torch.device("cpu")
+
+
+@functools.cache
+def _is_fork(pid: int) -> bool:
+    try:
+        after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2]
+    except OSError:
+        return False
+    return bool(int(after_name.split()[6]) & _FORKED_WITHOUT_EXEC)
+
+
+@contextlib.contextmanager
+def _usable_threads() -> Iterator[None]:
+    """One thread in a forked process, where OpenMP would wait for ever for workers that were not copied."""
+    threads = torch.get_num_threads()
+    if threads == 1 or not _is_fork(os.getpid()):
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Leave the caller's `autocast` and `inference_mode` and record no graph, in this thread only."""
+    casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    uncast = torch.autocast(device.type, enabled=False) if casting else contextlib.nullcontext()
+    with _usable_threads(), torch.inference_mode(False), torch.no_grad(), uncast:
+        yield
+
+
+@contextlib.contextmanager
+def evaluating(module: object) -> Iterator[None]:
+    """Put a module in eval mode, and give every submodule its own mode back afterwards."""
+    if not isinstance(module, torch.nn.Module):
+        yield
+        return
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        module.eval()
+        yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+
+
+def _float32_is_reduced(device: torch.device) -> bool:
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    if setting is None:  # before torch 2.9 there is one switch for all devices
+        return torch.get_float32_matmul_precision() != "highest"
+    return setting not in ("ieee", "none")
+
+
+def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, in float64 if the user lets float32 products run as TF32 or bfloat16.
+
+    That switch is global and other threads may rely on it, so it is read and never set.
+    """
+    if a.dtype == torch.float32 and _float32_is_reduced(a.device):
+        wide = wide_dtype(a.device)
+        return (a.to(wide) @ b.to(wide)).to(a.dtype)
+    return a @ b

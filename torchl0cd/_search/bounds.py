@@ -1,0 +1,34 @@
+"""Limits on the weights, which always allow zero."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Bounds(NamedTuple):
+    """The lowest and highest value of each weight. The two tensors have one shape."""
+
+    low: Tensor
+    high: Tensor
+
+    def at(self, *index: Tensor | slice) -> Bounds:
+        return Bounds(self.low[index], self.high[index])
+
+    def flatten(self, start: int, end: int = -1) -> Bounds:
+        return Bounds(self.low.flatten(start, end), self.high.flatten(start, end))
+
+    def project(self, weights: Tensor) -> Tensor:
+        return weights.clamp(self.low, self.high)
+
+    def holds(self, weights: Tensor, gradient: Tensor) -> Tensor:
+        """Where a weight is at a bound and the gradient presses it outwards."""
+        return ((weights <= self.low) & (gradient >= 0)) | ((weights >= self.high) & (gradient <= 0))
+
+    def discount(self, pull: Tensor, curvature: Tensor) -> Tensor:
+        """For weights now at zero, the `pull` (minus the gradient) that would gain as much without bounds."""
+        step = self.project(pull / curvature).nan_to_num_(0.0)
+        gain = step * (pull - 0.5 * curvature * step)
+        return torch.copysign((2 * curvature * gain).clamp_(min=0).sqrt_(), pull)

@@ -1,0 +1,82 @@
+"""`max_features`: a limit on the *pool*, the groups that any support of a problem uses.
+
+The pool is cut to size by what its groups would be missed, and everything outside it is barred. The other
+stages then search within it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from . import steps
+from .algebra import ranks_of
+from .loops import on, repeat, settle, stride
+from .model import build_model
+from .state import State
+from .tableau import Tableau
+from .task import Task
+
+
+def _pool(state: State) -> Tensor:
+    return state.in_use().any(1)
+
+
+def _closed(task: Task, state: State, pool: Tensor) -> State:
+    return state._replace(barred=task.barred(state.outputs) | ~pool[:, None])
+
+
+def _swap_changes(task: Task, state: State, leaving: bool) -> Tensor:
+    """(P, groups): for each group, the best swap that removes it (or that adds it), summed over the supports."""
+    totals = []
+    for run in steps.chunks(task, state):
+        part = state.take(run)
+        model = build_model(task, part)
+        tableau = Tableau(task, model, part.slots)
+        swaps = tableau.swaps(None)
+        # With no swap, a group that leaves costs its removal and one that could enter stays out.
+        best = tableau.costs().nan_to_num(posinf=0.0) if leaving else torch.zeros_like(tableau.costs())
+        best.scatter_reduce_(1, swaps.leaving if leaving else swaps.entering, swaps.change, "amin")
+        total = best.new_zeros((part.problems, part.barred.shape[2] + 1))
+        totals.append(
+            total.scatter_add_(1, model.groups.view(part.problems, -1) + 1, best.view(part.problems, -1))
+        )
+    return torch.cat(totals)[:, 1:]
+
+
+def confine(task: Task, state: State) -> State:
+    """Shrink each pool to `max_features`, a few groups at a time, while their supports find replacements."""
+    limit = task.max_features
+    if limit is None:
+        return state
+
+    def too_large(part: State) -> Tensor:
+        return _pool(part).sum(1) > limit
+
+    def step(_: Task, part: State) -> State:
+        pool = _pool(part)
+        part = _closed(task, part, pool)
+        size = pool.sum(1, keepdim=True)
+        missed = _swap_changes(task, part, leaving=True).masked_fill(~pool, -torch.inf)
+        pool = ranks_of(missed) < size - stride(size - limit + 1)
+        part = _closed(task, part, pool)
+        return settle(task, steps.refit_all(task, part.without(part.barred))[0], turns=0)
+
+    def loop(_: Task, part: State) -> State:
+        return repeat(task, part, step, lambda _, new: too_large(new), part.barred.shape[2])[0]
+
+    state = on(task, state, too_large(state), loop)
+    return _closed(task, state, _pool(state))
+
+
+def widened(task: Task, state: State) -> State:
+    """With the most promising outsiders let into the pool, until it is a little over its limit."""
+    assert task.max_features is not None
+    pool = _pool(state)
+    opened = state._replace(barred=task.barred(state.outputs))
+    unpriced = dataclasses.replace(task, price=None)
+    promise = -_swap_changes(unpriced, opened, leaving=False)
+    size = task.max_features + max(1, task.max_features // 8)
+    return _closed(task, state, ranks_of(promise.masked_fill(pool, torch.inf)) < size)

@@ -1,0 +1,109 @@
+"""The refit: the optimal weights on given supports."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .algebra import invert, regularised
+from .descent import Method, Race, Solution, Stopping, descend, tame_start
+from .expansion import expand, output_scales
+from .newton import Newton
+from .quasi_newton import QuasiNewton, is_centred
+from .restricted import restrict
+from .state import State
+from .task import Task, needs_joint_refit
+
+#: A refit gives up after about this many evaluations.
+EVALUATIONS = 600
+#: A quasi-Newton refit takes its supports' Hessians afresh after this many.
+REFRESH = 60
+
+
+class Curvature(NamedTuple):
+    """Where a quasi-Newton refit starts from."""
+
+    hessian: Tensor  # (P S, K, K)
+    scales: Tensor  # (P S, D, 1)
+
+
+def stopping_rule(task: Task, outputs: Tensor, joint: bool) -> Stopping:
+    dtype = task.design.dtype
+    if task.precise:
+        tolerance = 1e-10 if dtype == torch.float32 else 1e-15
+    else:
+        tolerance = 1e-4 if joint else 1e-4
+    floor = task.outputs.floor[outputs].sum((1, 2))
+    return Stopping(tolerance, floor, 8 * torch.finfo(dtype).eps, REFRESH if joint else EVALUATIONS)
+
+
+def _run(task: Task, state: State, method: Method, stopping: Stopping, race: Race | None) -> Solution:
+    start = state.weights.flatten(1)
+    start = start if method.bounds is None else method.bounds.project(start)
+    safe = torch.zeros_like(state.weights)
+    if task.has_intercept:
+        safe[..., 0] = task.outputs.intercept[state.outputs]
+    ceiling = 4 * task.outputs.ceiling[state.outputs].sum((1, 2)) + 1e6 * stopping.floor
+    return descend(method, tame_start(method, start, safe.flatten(1), ceiling), stopping, race)
+
+
+def _one_by_one(task: Task, state: State, columns: Tensor, race: Race | None) -> tuple[State, Tensor]:
+    """Every output by Newton's method."""
+    apart = state._replace(
+        outputs=state.outputs.reshape(-1, 1, 1), weights=state.weights.flatten(0, 1)[:, None]
+    )
+    method = Newton(restrict(task, apart.outputs, columns.flatten(0, 1)[:, None]))
+    race = race if state.outputs.shape[1] == 1 else None
+    found = _run(task, apart, method, stopping_rule(task, apart.outputs, joint=False), race)
+    value = found.value.view(state.problems, -1).sum(1)
+    solved = found.solved.view(state.problems, -1).all(1)
+    return state._replace(weights=found.weights.view(state.weights.shape), value=value), solved
+
+
+def _curvature(task: Task, state: State, columns: Tensor) -> Curvature:
+    expansion = expand(task, state, columns, ranking=False)
+    _, hessian = expansion.on_columns(columns.flatten(0, 1))
+    hessian.diagonal(dim1=1, dim2=2).add_(task.ridge(state.outputs, columns).flatten(0, 1).mean(1))
+    hessian = regularised(hessian, columns.flatten(0, 1) < 0, task.design.dtype)
+    return Curvature(hessian, output_scales(task, state, expansion.mass))
+
+
+def _jointly(
+    task: Task, state: State, columns: Tensor, race: Race | None, curvature: Curvature | None
+) -> tuple[State, Tensor]:
+    """All outputs of a problem together, by a quasi-Newton method."""
+    stopping = stopping_rule(task, state.outputs, joint=True)
+    for _ in range(EVALUATIONS // REFRESH if task.precise else 1):
+        hessian, scales = curvature or _curvature(task, state, columns)
+        hessian = hessian.unflatten(0, columns.shape[:2])
+        # A class without rows has almost no curvature, and would send its bias far away for no gain.
+        diagonal = hessian.diagonal(dim1=2, dim2=3)
+        diagonal += 1e-9 * task.loss.coupled * diagonal[..., :1].mean(1, keepdim=True)
+        problem = restrict(task, state.outputs, columns)
+        if is_centred(problem):
+            state = state._replace(weights=state.weights - state.weights.mean(2, keepdim=True))
+        method = QuasiNewton(problem, invert(hessian), scales.unflatten(0, columns.shape[:2]))
+        found = _run(task, state, method, stopping, race)
+        state = state._replace(weights=found.weights.view(state.weights.shape), value=found.value)
+        curvature = None
+        if not task.precise or found.solved.all():
+            break
+    return state, found.solved
+
+
+def refit(
+    task: Task, state: State, race: Race | None = None, curvature: Curvature | None = None
+) -> tuple[State, Tensor]:
+    """From the weights of `state`: the result, and whether each problem converged."""
+    columns = task.columns(state.outputs, state.groups)
+    state = state._replace(weights=state.weights.masked_fill(columns[:, :, None] < 0, 0.0))
+    if needs_joint_refit(task, state) or task.gram is not None:
+        state, solved = _jointly(task, state, columns, race, curvature)
+    else:
+        state, solved = _one_by_one(task, state, columns, race)
+    if task.features.bounds is not None:  # a group whose weights are all held at zero has left
+        weights = state.weights[..., task.fixed_count :].unflatten(3, (state.slots, task.group_size))
+        state = state._replace(groups=state.groups.masked_fill((weights == 0).all(4).all(2), -1))
+    return state, solved

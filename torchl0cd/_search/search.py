@@ -1,0 +1,100 @@
+"""The search, from top to bottom: start, improve at each level of effort, finish."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import pool, stages, steps
+from .budgets import PerOutput
+from .certificate import certify
+from .expansion import with_gram
+from .loops import Stage, grow, on, settle
+from .state import State
+from .task import Breadth, Task
+
+
+class Level(NamedTuple):
+    breadth: Breadth
+    stages: Sequence[Stage]
+
+
+def _restarts_if_small(task: Task, state: State) -> State:
+    return stages.restarts(task, state, rounds=2, first=0) if steps.is_small(state) else state
+
+
+import os
+
+E = lambda n, d: type(d)(os.environ.get(n, d))
+_LOCAL = (stages.exchanges, stages.detours, stages.pool_exchanges)
+#: What each `effort` adds to the one before.
+LEVELS = (
+    Level(Breadth(candidates=E("CAND", 24), trials=E("TR", 4)), ()),
+    Level(Breadth(candidates=E("CAND", 24), trials=E("TR1", 4)), (*_LOCAL, _restarts_if_small)),
+    Level(Breadth(candidates=48, trials=8), (*_LOCAL, functools.partial(stages.restarts, rounds=4, first=2))),
+    Level(
+        Breadth(candidates=96, trials=16), (*_LOCAL, functools.partial(stages.restarts, rounds=12, first=6))
+    ),
+)
+
+
+def _at_level(task: Task, effort: int) -> Task:
+    return dataclasses.replace(task, breadth=LEVELS[effort].breadth)
+
+
+def _even_split(task: Task, state: State, effort: int) -> State:
+    """Under a total budget, also start from the search with equal shares, so as never to end above it."""
+    supports = state.outputs.shape[1]
+    if not task.budget.pooled or task.price is not None or supports == 1:
+        return state
+
+    def from_equal_shares(_: Task, part: State) -> State:
+        even_task = dataclasses.replace(task, budget=PerOutput(), effort=effort)
+        even = task.empty_state(part.outputs, part.k // supports)
+        even = improve(even_task, start(even_task, even))
+        return task.better(grow(task, even._replace(k=part.k)), part)
+
+    return on(task, state, state.k >= supports, from_equal_shares)
+
+
+def start(task: Task, state: State) -> State:
+    """From unfitted supports, empty or warm, to ones of the right size."""
+    task = _at_level(task, 0)
+    return settle(task, steps.refit_all(task, state)[0], turns=0)
+
+
+def improve(task: Task, state: State) -> State:
+    """Every level up to the task's effort. Each starts from the one before, so more effort never ends worse."""
+    state = pool.confine(task, state)
+    for effort, level in enumerate(LEVELS[: task.effort + 1]):
+        state = _even_split(task, state, effort)
+        for stage in level.stages:
+            state = stage(_at_level(task, effort), state)
+            task.progress.update()
+        if task.price is not None and effort < task.effort:
+            state = certify(_at_level(task, 0), state)[0]
+    return state
+
+
+def finish(task: Task, state: State) -> tuple[State, Tensor]:
+    """The result at full precision, and whether each problem converged."""
+    certified = torch.ones_like(state.k, dtype=torch.bool)
+    if task.price is not None:
+        state, certified = certify(_at_level(task, 0), state)
+    state, solved = steps.refit_all(dataclasses.replace(task, precise=True), state)
+    return state, solved & certified
+
+
+def search(task: Task, state: State) -> tuple[State, Tensor]:
+    task = with_gram(task)
+    return finish(task, improve(task, start(task, state)))
+
+
+def expected_steps(task: Task, state: State) -> int:
+    """What `search` will report to the progress bar."""
+    return 1 + sum(len(level.stages) for level in LEVELS[: task.effort + 1])

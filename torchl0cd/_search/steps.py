@@ -1,0 +1,139 @@
+"""One step of the search: screen, model, propose, refit."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime import MIB, spans
+from . import propose
+from .descent import Race
+from .model import Model, build_model, predict
+from .propose import Proposals
+from .refit import Curvature, refit
+from .state import State, chosen, joined
+from .tableau import Tableau
+from .task import Task
+
+#: A problem that chooses among at most this many weights is so cheap that every idea can be tried.
+FEW_CHOICES = 64
+#: The most swaps made on one exact model before the next screening.
+SWAPS_PER_MODEL = 32
+
+
+def is_small(state: State) -> bool:
+    return state.outputs.shape[1:].numel() * state.barred.shape[2] <= FEW_CHOICES
+
+
+def affords_trials(state: State) -> bool:
+    """With many outputs, a trial costs more than the screening and the model before it."""
+    return state.outputs.shape[1:].numel() == 1 or is_small(state)
+
+
+def _trials(task: Task, state: State) -> int:
+    """An exact model needs no second opinion."""
+    return task.breadth.trials if affords_trials(state) and not task.exact else 1
+
+
+def chunks(task: Task, state: State) -> list[slice]:
+    """Runs of problems whose step fits in the workspace."""
+    design = task.design
+    _, supports, outputs = state.outputs.shape
+    working_set = min(
+        2 * (state.slots + outputs) + task.breadth.candidates, state.slots + state.barred.shape[2]
+    )
+    columns = task.fixed_count + working_set * task.group_size
+    numbers = 6 * outputs * design.features + 3 * outputs * design.planned_rows * (task.gram is None)
+    wide_numbers = 4 * columns * (columns + outputs) + state.weights.shape[3] * design.features * (
+        task.gram is not None
+    )
+    size = supports * (numbers * design.dtype.itemsize + wide_numbers * design.wide.itemsize)
+    return list(spans(state.problems, max(design.workspace // 2, MIB) // size))
+
+
+def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
+    """Run `step(task, state, ...)` within the workspace. Further tensors have one entry for each problem."""
+
+    @functools.wraps(step)
+    def chunked(task: Task, state: State, *rest: Any) -> State:
+        runs = chunks(task, state)
+        if len(runs) == 1:
+            return step(task, state, *rest)
+        parts = []
+        for run in runs:
+            own = [part[run] if isinstance(part, Tensor) else part for part in rest]
+            parts.append(step(task, state.take(run).trimmed(task.group_size), *own))
+        return joined(parts, task.group_size)
+
+    return chunked
+
+
+def _best(task: Task, state: State, model: Model, proposals: Proposals, forced: bool) -> State:
+    """Refit the proposals. The best replaces its problem's state if it is better, or in any case if `forced`."""
+    owner, alternative = proposals.valid.nonzero().unbind(1)
+    if len(owner) == 0:
+        return state
+    shape = (len(owner), state.outputs.shape[1])
+    support = (owner[:, None] * shape[1] + torch.arange(shape[1], device=owner.device)).flatten()
+    predicted = predict(task, model, support, proposals.picked[owner, alternative].flatten(0, 1))
+    trials = state._replace(
+        outputs=state.outputs[owner],
+        groups=predicted.groups.unflatten(0, shape),
+        weights=predicted.weights.unflatten(0, shape),
+        value=state.value[owner] + predicted.change.view(shape).sum(1),
+    )
+    to_beat = torch.full_like(state.value, torch.inf) if forced else task.to_beat(state)
+    if not task.exact:
+        race = None
+        if not forced or len(owner) > state.problems:
+            race = Race(owner, task.objective(trials) - trials.value, to_beat)
+        trials, _ = refit(task, trials, race, Curvature(predicted.hessian, model.unit[support].square()))
+
+    objectives = torch.full_like(proposals.valid, torch.inf, dtype=to_beat.dtype)
+    lowest, winner = objectives.masked_scatter_(
+        proposals.valid, task.objective(trials).nan_to_num(torch.inf)
+    ).min(1)
+    number = (proposals.valid.flatten().cumsum(0) - 1).clamp_(min=0).view_as(objectives)
+    winner = number.gather(1, winner[:, None])[:, 0]
+    new = state._replace(
+        groups=trials.groups[winner], weights=trials.weights[winner], value=trials.value[winner]
+    )
+    return new if forced else chosen(lowest < to_beat, new, state, task.group_size)
+
+
+@in_chunks
+def resize(task: Task, state: State, moves: Tensor, adding: bool) -> State:
+    """Add or remove up to `moves` (P, quotas) groups, whatever that does to the objective."""
+    model = build_model(task, state, with_candidates=adding)
+    tableau = Tableau(task, model, state.slots)
+    proposals = propose.resized(tableau, task.budget, moves, adding, _trials(task, state))
+    return _best(task, state, model, proposals, forced=True)
+
+
+@in_chunks
+def exchange(task: Task, state: State) -> State:
+    """The best swap, or at a price the best of any moves, if that lowers the objective."""
+    model = build_model(task, state)
+    tableau = Tableau(task, model, state.slots)
+    before = tableau.inside.view(*state.outputs.shape[:2], -1).clone()
+    options = []
+    if task.price is not None or not task.exact:
+        options.append(propose.single_moves(tableau, state.problems, task.price, _trials(task, state)))
+    if task.price is not None:
+        propose.at_price(tableau, state.problems, task.price)
+        options.append(propose.as_it_stands(tableau, before))
+    elif task.exact:
+        propose.swap_repeatedly(tableau, task.objective(state) - task.to_beat(state), SWAPS_PER_MODEL)
+        options.append(propose.as_it_stands(tableau, before))
+    proposals = Proposals(*(torch.cat(parts, 1) for parts in zip(*options)))
+    return _best(task, state, model, proposals, forced=False)
+
+
+def refit_all(task: Task, state: State) -> tuple[State, Tensor]:
+    """`refit`, within the workspace."""
+    parts = [refit(task, state.take(run).trimmed(task.group_size)) for run in chunks(task, state)]
+    return joined([part for part, _ in parts], task.group_size), torch.cat([solved for _, solved in parts])
