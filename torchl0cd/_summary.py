@@ -25,6 +25,12 @@ def checked_names(name: str, given: Any, count: int, pattern: str) -> list[str]:
     return [str(item) for item in given]
 
 
+def own_feature_names(model: Any) -> Any:
+    """The names of the DataFrame that `model` was fitted on, if they were strings."""
+    names = getattr(model, "feature_names_in_", getattr(model, "feature_names", None))
+    return names if names is not None and all(isinstance(name, str) for name in names) else None
+
+
 def named_weights(
     model: Any, feature_names: Sequence[Any] | None, class_names: Sequence[Any] | None
 ) -> Weights:
@@ -35,10 +41,10 @@ def named_weights(
         weight = dense.scatter_add(1, model.index.expand_as(model.weight), model.weight)
     if weight is None or weight.ndim > 2:
         raise TypeError(f"got {type(model).__name__}; pass one LinearFit, a head or a fitted estimator")
-    values = np.atleast_2d(
-        weight.detach().cpu().double().numpy() if isinstance(weight, torch.Tensor) else weight
-    )
-    feature_names = getattr(model, "feature_names_in_", None) if feature_names is None else feature_names
+    if isinstance(weight, torch.Tensor):
+        weight = weight.detach().cpu().double().numpy()
+    values = np.atleast_2d(weight)
+    feature_names = own_feature_names(model) if feature_names is None else feature_names
     class_names = getattr(model, "classes_", None) if class_names is None else class_names
     if class_names is not None and (len(class_names), len(values)) == (2, 1):
         class_names = list(class_names)[1:]  # one logit speaks for the second class
@@ -51,7 +57,8 @@ def summarize(
 ) -> str:
     """One line for each class or output of a `LinearFit`, head or estimator: its features, largest first."""
     values, features, outputs = named_weights(model, feature_names, class_names)
-    lines, width = [], max(map(len, outputs)) + 1
+    lines = []
+    width = max(map(len, outputs)) + 1
     for name, row in zip(outputs, values):
         order = np.argsort(-np.abs(row), kind="stable")[: np.count_nonzero(row)]
         listed = ", ".join(f"{features[j]} ({row[j]:+.3g})" for j in order)

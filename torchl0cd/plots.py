@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from ._data.checks import as_tensor, whole_number
+from ._data.names import per_feature
 from ._linear.results import LinearPath
 from ._linear.selection import Selection
-from ._summary import checked_names, named_weights
+from ._summary import checked_names, named_weights, own_feature_names
 
 __all__ = ["plot_path", "plot_scores", "plot_support"]
 
 #: The most curves or ticks that are labelled.
 _LABELS = 12
 _TICKS = 80
+#: matplotlib's colours repeat after this many curves.
+_COLOURS = 10
 
 
 def _axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
@@ -29,12 +32,14 @@ def _axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
-def _on_host(scale: Any) -> np.ndarray:
+def _factors(scale: Any, names: Sequence[Any] | None) -> np.ndarray:
+    if names is not None:
+        scale = per_feature("scale", scale, tuple(names))
     return as_tensor("scale", scale).cpu().double().numpy()
 
 
 def plot_scores(selection: Any, *, ax: Any = None) -> Any:
-    """Held-out loss against k, with one standard error and the chosen point.
+    """Held-out loss or score against k, with one standard error and the chosen point.
 
     `selection` comes from `select_k`, or is a fitted CV estimator.
     """
@@ -43,14 +48,17 @@ def plot_scores(selection: Any, *, ax: Any = None) -> Any:
         raise TypeError(
             f"got {type(selection).__name__}; pass the result of select_k or a fitted CV estimator"
         )
-    ax, means = _axes(ax), selection.scores.mean(1).cpu().numpy()
+    ax = _axes(ax)
+    means = selection.scores.mean(1).cpu().numpy()
     ks = np.arange(means.shape[1])
     for l2, mean, error in zip(selection.l2s, means, selection.errors.cpu().numpy()):
-        (line,) = ax.plot(ks, mean, marker=".", label=f"l2 = {l2:g}")
+        (line,) = ax.plot(
+            ks, mean, marker=".", label=f"l2 = {l2 if isinstance(l2, str) else format(l2, 'g')}"
+        )
         ax.fill_between(ks, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
     chosen = means[selection.l2s.index(selection.l2), selection.k]
     ax.plot(selection.k, chosen, "ko", markersize=11, fillstyle="none", label=f"chosen: k = {selection.k}")
-    ax.set(xlabel="k", ylabel="held-out loss")
+    ax.set(xlabel="k", ylabel=f"held-out {selection.scoring or 'loss'}")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend()
     return ax
@@ -68,20 +76,26 @@ def plot_path(
 
     Weights are multiplied by `scale`: pass `X.std(0)` to compare features in different units.
     """
-    feature_names = getattr(path, "feature_names_in_", None) if feature_names is None else feature_names
+    feature_names = own_feature_names(path) if feature_names is None else feature_names
     path = getattr(path, "selection_", path)
     path = path.path if isinstance(path, Selection) else path
     if not isinstance(path, LinearPath) or path[0].weight.ndim > 2:
         raise TypeError(f"got {type(path).__name__}; pass the result of fit_path on one data set")
+    feature_names = own_feature_names(path) if feature_names is None else feature_names
     output = whole_number("output", output, 0, len(path[0].weight) - 1)
-    weights = np.stack([fit.weight[output].cpu().numpy() for fit in path]) * _on_host(scale)
+    weights = np.stack([fit.weight[output].cpu().numpy() for fit in path]) * _factors(
+        scale, own_feature_names(path)
+    )
     names = checked_names("feature_names", feature_names, weights.shape[1], "x{}")
-    ax, x = _axes(ax, (7.5, 4.0)), (path.ks if path.lams is None else path.lams).cpu().numpy()
+    ax = _axes(ax, (7.5, 4.0))
+    x = (path.ks if path.lams is None else path.lams).cpu().numpy()
     lifetime = np.count_nonzero(weights, axis=0)
     used = np.argsort(-lifetime, kind="stable")[: np.count_nonzero(lifetime)]
     for rank, j in enumerate(used):
-        style = {"label": names[j], "linestyle": "-" if rank < 10 else "--"}
-        ax.plot(x, weights[:, j], marker=".", **(style if rank < _LABELS else {"color": "0.8", "zorder": 0}))
+        if rank < _LABELS:
+            ax.plot(x, weights[:, j], marker=".", label=names[j], linestyle="-" if rank < _COLOURS else "--")
+        else:
+            ax.plot(x, weights[:, j], marker=".", color="0.8", zorder=0)
     if path.lams is None:
         ax.set(xlabel="k", ylabel="weight")
         ax.xaxis.get_major_locator().set_params(integer=True)
@@ -106,7 +120,8 @@ def plot_support(
     `scale` is as in `plot_path`.
     """
     values, features, outputs = named_weights(model, feature_names, class_names)
-    used, values = np.flatnonzero(values.any(0)), values * _on_host(scale)
+    used = np.flatnonzero(values.any(0))
+    values = values * _factors(scale, own_feature_names(model))
     if not len(used):
         raise ValueError(
             "the model uses no feature, so there is no map; fit it with a larger k or smaller lam"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -18,33 +20,51 @@ class CompactHead(MaskedLayer):
     `weight` is (out_features, m). A fresh `CompactHead` takes on these shapes from a `state_dict`.
     """
 
-    index: Tensor
-    input_size: Tensor
+    if TYPE_CHECKING:  # TorchScript would try to compile the annotations
+        index: Tensor
+        input_size: Tensor
 
     def __init__(
-        self, in_features: int, out_features: int, *, device: torch.device | str | None = None,
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         bias = torch.zeros(whole_number("out_features", out_features, 1), device=device, dtype=dtype)
         weight = bias.new_zeros((len(bias), 0))
         super().__init__(whole_number("in_features", in_features, 1), weight, bias, weight.bool())
         self.register_buffer("index", bias.new_zeros(0, dtype=torch.long))
         self.register_buffer("input_size", bias.new_full((), in_features, dtype=torch.long))
 
+    def _reset(self, name: str) -> None:
+        if name == "index":
+            self.index.copy_(torch.arange(self.index.shape[-1], device=self.index.device))
+        elif name == "input_size":
+            self.input_size.fill_(self.in_features)
+        else:
+            super()._reset(name)
+
     def _inputs(self, x: Tensor) -> Tensor:
-        return columns_of(x, self.index.flatten())
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only a branch on this test alone)
+            if isinstance(x, Tensor):
+                return columns_of(x, self.index.flatten())
+        return x.index_select(-1, self.index.flatten())
 
     def _affine(self, x: Tensor, weight: Tensor) -> Tensor:
-        if self.index.ndim == 1:
-            return F.linear(x, weight, self.bias)
-        return (x.unflatten(-1, weight.shape) * weight).sum(-1) + self.bias
+        bias = self.bias.to(weight.dtype)
+        if self.index.dim() == 1:
+            return F.linear(x, weight, bias)
+        return (x.unflatten(-1, self.index.shape) * weight).sum(-1) + bias
 
     @property
     def selected_features(self) -> Tensor:
         return self.index.expand_as(self.support)[self.support].unique()
 
     def _shape_problem(self, state: dict[str, Tensor]) -> str | None:
-        index, shape = state["index"], tuple(state["weight"].shape)
+        index = state["index"]
+        shape = tuple(state["weight"].shape)
         if state["input_size"].tolist() != self.in_features:
             return f"size mismatch: it reads {state['input_size'].tolist()} features, not {self.in_features}"
         if len(shape) != 2 or shape[0] != self.out_features or tuple(index.shape) not in (shape, shape[1:]):
@@ -56,16 +76,16 @@ class CompactHead(MaskedLayer):
     def _make_room(self, state: dict[str, Tensor]) -> None:
         weight = self.weight
         if weight.shape != state["weight"].shape:
-            weight.data, weight.grad = weight.data.new_zeros(state["weight"].shape), None
-        self.support, self.index = (
-            self.support.new_ones(weight.shape),
-            self.index.new_zeros(state["index"].shape),
-        )
+            weight.data = weight.data.new_zeros(state["weight"].shape)
+            weight.grad = None
+        self.support = self.support.new_ones(weight.shape)
+        self.index = self.index.new_zeros(state["index"].shape)
         self._has_gaps = not bool(state["support"].all())
 
 
 def compacted(head: MaskedLayer) -> CompactHead:
-    support, used = head.support, head.selected_features
+    support = head.support
+    used = head.selected_features
     widest = int(support.sum(1).max())
     # A matrix product is so much faster per weight than a gather that some zeros are worth keeping.
     if len(used) <= min(2 * widest, max(widest, head.in_features // 2)):
@@ -74,10 +94,10 @@ def compacted(head: MaskedLayer) -> CompactHead:
         index = (~support).long().argsort(dim=1, stable=True)[:, :widest]
     picks = index.expand(head.out_features, -1)
     compact = CompactHead(head.in_features, head.out_features, device=support.device, dtype=head.weight.dtype)
-    compact.weight, compact.bias = (
-        nn.Parameter(head.weight.detach().gather(1, picks)),
-        nn.Parameter(head.bias.detach().clone()),
-    )
-    compact.support, compact.index = support.gather(1, picks), index.contiguous()
+    compact.weight = nn.Parameter(head.weight.detach().gather(1, picks))
+    compact.bias = nn.Parameter(head.bias.detach().clone())
+    compact.support = support.gather(1, picks)
+    compact.index = index.contiguous()
+    compact.feature_names = head.feature_names
     compact._has_gaps = not bool(compact.support.all())
     return compact.train(head.training)

@@ -1,4 +1,4 @@
-"""Turning batches of (input, label) into one matrix of embeddings, in memory or on disk."""
+"""Turning labelled batches into one matrix of embeddings, in memory or on disk."""
 
 from __future__ import annotations
 
@@ -6,98 +6,164 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._data.checks import as_tensor
-from .._runtime import evaluating, full_precision, progress_bar, spans
+from .._data.batches import batches_of, input_device, moved, shuffles, split_batch
+from .._data.calls import call_model, is_sentence_transformer
+from .._data.checks import as_tensor, is_sparse
+from .._data.labels import label_tensor
+from .._runtime import progress_bar
+from .modes import EvalMode
 
-Encoder = Callable[[Any], Tensor]
+__all__ = ["Encoder", "as_rows", "batches_of", "encode", "input_device", "moved", "require_fixed_order"]
 
-
-def batches_of(X: Any, y: Any) -> Iterator[tuple[Any, Any]]:
-    X, y = as_tensor("X", X), as_tensor("y", y)
-    if X.ndim == 0 or y.ndim == 0 or len(X) != len(y):
-        raise ValueError(f"X has shape {tuple(X.shape)} and y {tuple(y.shape)}; pass one label per row")
-    return ((X[rows], y[rows]) for rows in spans(len(X), 256))
-
-
-def as_rows(X: Tensor, y: Tensor, width: int, name: str) -> tuple[Tensor, Tensor]:
-    """Fold leading dimensions, such as (batch, token), into rows."""
-    if X.ndim < 2 or X.shape[-1] != width:
-        raise ValueError(f"{name} has shape {tuple(X.shape)}; pass rows with the head's in_features={width}")
-    if y.shape[: X.ndim - 1] != X.shape[:-1]:
-        raise ValueError(f"{name} has shape {tuple(X.shape)} and y {tuple(y.shape)}; pass one label per row")
-    return X.flatten(0, -2) if X.ndim > 2 else X, y.flatten(0, X.ndim - 2)
+Encoder = Callable[..., Any]
 
 
-def moved(inputs: Any, device: torch.device) -> Any:
-    if isinstance(inputs, Mapping):
-        return {key: moved(value, device) for key, value in inputs.items()}
-    if type(inputs) in (list, tuple):
-        return type(inputs)(moved(value, device) for value in inputs)
-    return as_tensor("input", inputs).to(device) if isinstance(inputs, Tensor | np.ndarray) else inputs
-
-
-def input_device(encoder: object, default: torch.device) -> torch.device:
-    first = next(encoder.parameters(), None) if isinstance(encoder, nn.Module) else None
-    return default if first is None else first.device
-
-
-def _encoded(
-    loader: Any, encoder: Encoder | None, width: int, device: torch.device
-) -> Iterator[tuple[Tensor, Tensor]]:
-    if hasattr(loader, "shape") or not isinstance(loader, Iterable):
-        raise TypeError(
-            f"y is missing for X of type {type(loader).__name__}; pass fit(X, y), or a loader alone"
+def require_fixed_order(loader: Any, per_row: Any, name: str = "sample_weight") -> None:
+    if per_row is not None and shuffles(loader):
+        raise ValueError(
+            f"{name} follows the order of the rows, but the loader shuffles them; "
+            "pass a loader with shuffle=False, since the order does not matter to the fit"
         )
-    for batch in loader:
-        if not isinstance(batch, tuple | list) or len(batch) != 2:
-            found = f"{len(batch)} items" if isinstance(batch, tuple | list) else type(batch).__name__
-            raise ValueError(f"the loader gave a batch of {found}; it must yield (input, label) pairs")
-        inputs = moved(batch[0], input_device(encoder, device))
-        embedding = inputs if encoder is None else encoder(inputs)
-        if not isinstance(embedding, Tensor):
-            raise TypeError(
-                f"the embeddings are of type {type(embedding).__name__}; the encoder must return a tensor"
-            )
-        name = "a batch" if encoder is None else "the encoder's output"
-        yield as_rows(embedding.detach(), as_tensor("y", batch[1]), width, name)
+
+
+def as_rows(X: Any, y: Tensor, width: int, name: str) -> tuple[Any, Tensor]:
+    """Fold leading dimensions, such as (batch, token), into rows."""
+    axes = len(X.shape)
+    if axes < 2 or X.shape[-1] != width:
+        raise ValueError(f"{name} has shape {tuple(X.shape)}; pass rows with the head's in_features={width}")
+    if y.shape[: axes - 1] != tuple(X.shape[:-1]):
+        pooling = ", or pool over the tokens, as with [:, 0] or .mean(1)" if axes > 2 else ""
+        raise ValueError(
+            f"{name} has shape {tuple(X.shape)} and y {tuple(y.shape)}; pass one label per row{pooling}"
+        )
+    return X.flatten(0, -2) if axes > 2 else X, y.flatten(0, axes - 2)
+
+
+def _several_tensors(output: Mapping[Any, Any], width: int) -> TypeError:
+    """The error for an `output` that holds tensors. It suggests one that could be the embedding."""
+    shapes = {key: tuple(value.shape) for key, value in output.items() if hasattr(value, "shape")}
+    listed = ", ".join(f"[{key!r}] of shape {shape}" for key, shape in shapes.items())
+    key = min(shapes, key=lambda key: (shapes[key][-1:] != (width,), len(shapes[key])))
+    return TypeError(
+        f"the encoder must return a tensor, but its output holds {listed}; choose one, as in "
+        f"encoder=lambda x: model(x)[{key!r}], or model(**x)[{key!r}] if the inputs are a mapping"
+    )
+
+
+def _embedding(output: Any, width: int) -> Tensor:
+    is_rows = isinstance(output, list) and output and not isinstance(output[0], Tensor | str)
+    if isinstance(output, Tensor) or hasattr(output, "__array__") or is_rows:
+        return as_tensor("the embeddings", output)
+    if is_sparse(output):
+        return as_tensor("the embeddings", output.toarray())
+    items = dict(enumerate(output)) if isinstance(output, tuple | list) else output
+    if isinstance(items, Mapping) and any(hasattr(value, "shape") for value in items.values()):
+        raise _several_tensors(items, width)
+    raise TypeError(f"the embeddings are of type {type(output).__name__}; the encoder must return a tensor")
+
+
+def _only_input(inputs: Any) -> Any:
+    """Without an encoder, a batch's one input is the embedding."""
+    if isinstance(inputs, Mapping) and len(inputs) == 1:
+        (inputs,) = inputs.values()
+    if not isinstance(inputs, Tensor):
+        found = f"the keys {list(inputs)}" if isinstance(inputs, Mapping) else type(inputs).__name__
+        raise TypeError(f"a batch's input is {found}; pass an encoder, which must return a tensor for it")
+    return inputs
+
+
+def _embed(encoder: Encoder | None, inputs: Any, width: int, mode: EvalMode) -> Tensor:
+    if encoder is None:
+        return _only_input(inputs).detach()
+    with mode.applied_to_calls():
+        output = call_model(encoder, inputs)
+    if is_sentence_transformer(encoder) and isinstance(output, Mapping):
+        output = output["sentence_embedding"]
+    return _embedding(output, width)
+
+
+class _InMemory:
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self._parts: list[Tensor] = []
+
+    def append(self, rows: Tensor) -> None:
+        # A copy, since a loader may reuse its buffers and a view would keep a whole activation alive.
+        self._parts.append(rows.to(self.device, copy=True))
+
+    def matrix(self, shape: tuple[int, int]) -> Any:
+        return torch.cat(self._parts)
+
+
+class _OnDisk:
+    """The file has no name, so the system reclaims it when the map is dropped, even after a crash."""
+
+    device = torch.device("cpu")
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._dtype: Any = None
+
+    def append(self, rows: Tensor) -> None:
+        array = (rows.float() if rows.dtype == torch.bfloat16 else rows).cpu().numpy()  # NumPy lacks bfloat16
+        self._dtype = array.dtype if self._dtype is None else self._dtype
+        self._file.write(array.astype(self._dtype, copy=False).tobytes())
+
+    def matrix(self, shape: tuple[int, int]) -> Any:
+        self._file.flush()
+        return np.memmap(self._file, self._dtype, "r", shape=shape)
+
+
+@contextlib.contextmanager
+def _store(device: torch.device, spill_dir: str | os.PathLike[str] | None) -> Iterator[_InMemory | _OnDisk]:
+    if spill_dir is None:
+        yield _InMemory(device)
+    else:
+        with tempfile.TemporaryFile(dir=spill_dir) as file:
+            yield _OnDisk(file)
 
 
 def encode(
-    loader: Any, encoder: Encoder | None, width: int, device: torch.device,
-    spill_dir: str | os.PathLike[str] | None, progress: bool | None,
-) -> tuple[Any, Tensor | None]:  # fmt: skip
-    """Run the encoder once over the loader, in eval mode. The labels are None if there was no batch.
+    loader: Any,
+    encoder: Encoder | None,
+    width: int,
+    device: torch.device,
+    spill_dir: str | os.PathLike[str] | None,
+    progress: bool | None,
+    labels: str | int | None = None,
+    outputs: int | None = None,
+) -> tuple[Any, Tensor | None]:
+    """Run the encoder once over the loader, in eval mode and under the caller's autocast.
 
-    A spill file has no name, so the system reclaims it when the map is dropped, even after a crash.
+    Returns the embeddings (rows, `width`) and their labels, which are None if there was no row. `labels` is
+    the label's key or position in a batch, and `outputs` the number of labels that a row's set may hold.
     """
-    parts, labels = [], []
-    dtype: Any = None
-    with contextlib.ExitStack() as stack:
-        file = None if spill_dir is None else stack.enter_context(tempfile.TemporaryFile(dir=spill_dir))
-        bar = stack.enter_context(progress_bar("encoding", progress, "batches"))
-        with evaluating(encoder), full_precision(device):
-            for embedding, label in _encoded(loader, encoder, width, device):
-                # Copies, since a loader may reuse its buffers and a view would keep a whole activation alive.
-                labels.append(label.to(device if file is None else "cpu", copy=True))
-                if file is None:
-                    parts.append(embedding.to(device, copy=True))
-                else:  # NumPy has no bfloat16
-                    array = (
-                        (embedding.float() if embedding.dtype == torch.bfloat16 else embedding).cpu().numpy()
-                    )
-                    dtype = array.dtype if dtype is None else dtype
-                    file.write(array.astype(dtype, copy=False).tobytes())
-                bar.update()
-        if not sum(map(len, labels)):
-            return torch.zeros((0, width), device=device if file is None else "cpu"), None
-        y = torch.cat(labels)
-        if file is None:
-            return torch.cat(parts), y
-        file.flush()
-        return np.memmap(file, dtype, "r", shape=(len(y), width)), y
+    if hasattr(loader, "shape") or isinstance(loader, Mapping | str) or not isinstance(loader, Iterable):
+        raise TypeError(
+            f"y is missing for X of type {type(loader).__name__}; pass fit(X, y), or a loader alone"
+        )
+    if isinstance(encoder, nn.parallel.DistributedDataParallel):
+        encoder = encoder.module  # the wrapper would wait for other ranks, which may have fewer batches
+    name = "a batch" if encoder is None else "the encoder's output"
+    targets = []
+    with (
+        _store(device, spill_dir) as store,
+        progress_bar("encoding", progress, "batches") as bar,
+        EvalMode(encoder) as mode,
+    ):
+        for batch in loader:
+            inputs, label = split_batch(batch, labels)
+            embedding = _embed(encoder, moved(inputs, input_device(encoder, device)), width, mode)
+            X, y = as_rows(embedding, label_tensor("y", label, outputs=outputs), width, name)
+            store.append(X)
+            targets.append(y.to(store.device, copy=True))
+            bar.update()
+        if not (rows := sum(map(len, targets))):
+            return torch.zeros((0, width), device=store.device), None
+        return store.matrix((rows, width)), torch.cat(targets)

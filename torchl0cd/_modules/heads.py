@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import os
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn import functional as F
 from torch.nn.utils import prune
 
+from .._data.batches import batches_of
+from .._data.calls import is_texts
 from .._data.checks import as_tensor, one_of, require_index, whole_number
-from .._data.intake import is_sparse
+from .._data.labels import IGNORED, SUM_TOLERANCE, holds_only, label_tensor, without_ignored
+from .._data.names import warn_if_reordered
 from .._data.ranks import Ranks
 from .._linear.fit import fit_linear
 from .._linear.options import check_sparsity, checked_options
+from .._linear.results import LinearFit
 from .._losses import CLASSIFICATION, REGRESSION
-from .._runtime import device_of
+from .._runtime import device_of, warn
 from .compact import CompactHead, compacted
-from .encoding import Encoder, as_rows, batches_of, encode
-from .masked import FORMAT_VERSION, MaskedLayer, overflow
+from .encoding import Encoder, as_rows, encode, require_fixed_order
+from .masked import MaskedLayer
+from .rows import Rows, for_each_row
+from .stored import overflow
 
 Head = TypeVar("Head", bound="L0Head")
 
@@ -28,14 +34,43 @@ def linear_from(weight: Tensor, bias: Tensor) -> nn.Linear:
     """An `nn.Linear` with copies of these values. Making it draws no random numbers."""
     linear = nn.Linear(1, 1, device="meta")
     linear.out_features, linear.in_features = weight.shape
-    linear.weight, linear.bias = (nn.Parameter(part.detach().clone()) for part in (weight, bias))
+    linear.weight = nn.Parameter(weight.detach().clone())
+    linear.bias = nn.Parameter(bias.detach().clone())
     return linear
+
+
+def _detach_weight(linear: nn.Module, *_: Any) -> None:
+    """`prune` computes the weight before each pass and leaves it behind, where `deepcopy` would refuse it."""
+    if prune.is_pruned(linear) and not isinstance(linear.weight, nn.Parameter):
+        linear.weight = linear.weight.detach()
+
+
+def _warn_if_ranks_diverge(ranks: Ranks) -> None:
+    if ranks.alone and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+        warn(
+            "Each rank fits its own rows, so the ranks may end with different weights; "
+            "pass process_group=torch.distributed.group.WORLD to fit one model on all rows."
+        )
+
+
+def _warn_if_rounded(fit: LinearFit, X: Any, dtype: torch.dtype) -> None:
+    """Large offsets, such as epoch seconds, cancel against the bias only if the head's type can hold it."""
+    if fit.weight.dtype == torch.float64 and dtype != torch.float64 and X.shape[0] > 1:
+        spread = float(fit.predict(X).std(0).max())
+        if 0 < 0.01 * spread < torch.finfo(dtype).eps * float(fit.bias.abs().max()):
+            warn(
+                f"The features or targets have offsets that {dtype} cannot hold, so the head's outputs are "
+                "rounded; make it with dtype=torch.float64, or subtract the offsets."
+            )
 
 
 class L0Head(MaskedLayer):
     """Until `fit`, a head is a dense layer that starts and trains as `nn.Linear` does."""
 
     _LOSSES: ClassVar[tuple[str, ...]]
+    if TYPE_CHECKING:  # TorchScript would try to compile the annotation
+        l2: Tensor | None
+    l2 = None
 
     def __init__(
         self,
@@ -49,27 +84,25 @@ class L0Head(MaskedLayer):
         dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
-        sizes = whole_number("in_features", in_features, 1), whole_number("out_features", out_features, 1)
+        in_features = whole_number("in_features", in_features, 1)
+        out_features = whole_number("out_features", out_features, 1)
         if k is not None or lam is not None:  # a head that is only loaded needs neither
             k, lam = check_sparsity(k, lam)
         loss = None if loss is None else one_of("loss", loss, self._LOSSES)
         checked_options(type(self).__name__, {"loss": self._LOSSES[0], **options})
-        dense = nn.Linear(*sizes, device=device, dtype=dtype)
-        super().__init__(
-            sizes[0], dense.weight.data, dense.bias.data, torch.ones_like(dense.weight, dtype=torch.bool)
-        )
-        self.k, self.lam, self.loss, self.options = k, lam, loss, options
+        dense = nn.Linear(in_features, out_features, device=device, dtype=dtype)
+        support = torch.ones_like(dense.weight, dtype=torch.bool)
+        super().__init__(in_features, dense.weight.data, dense.bias.data, support)
+        self.k = k
+        self.lam = lam
+        self.loss = loss
+        self.options = options
         self.objective: Tensor | None = None
         self.converged: Tensor | None = None
 
-    def _affine(self, x: Tensor, weight: Tensor) -> Tensor:
-        return F.linear(x, weight, self.bias)
-
-    def _shape_problem(self, state: dict[str, Tensor]) -> str | None:
-        found, wanted = tuple(state["weight"].shape), tuple(self.weight.shape)
-        return (
-            None if found == wanted else f"size mismatch: its weight is {found} and this head's is {wanted}"
-        )
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self.objective = self.converged = self.l2 = self.feature_names = None
 
     def _targets(self, y: Tensor) -> tuple[Tensor, dict[str, Any]]:
         """`y` and the options that say how to read it."""
@@ -79,15 +112,44 @@ class L0Head(MaskedLayer):
             )
         return y, {"loss": self.loss or self._LOSSES[0]}
 
-    def _data(self, X: Any, y: Any, encoder: Encoder | None, spill_dir: Any) -> tuple[Any, Tensor | None]:
+    def _require_own_weight(self) -> None:
+        weight = self._parameters.get("weight")
+        if prune.is_pruned(self) or nn.utils.parametrize.is_parametrized(self):
+            raise RuntimeError(
+                "fit cannot write a weight that is computed by a mask or a parametrization; "
+                "remove that first, as with torch.nn.utils.prune.remove(head, 'weight')"
+            )
+        if type(weight) is not nn.Parameter or weight.shape != self.support.shape:
+            raise RuntimeError(
+                "fit needs the head's whole weight, but FSDP or the like has sharded it; "
+                "fit before sharding, or leave the head out of it"
+            )
+        if weight.is_meta:
+            raise RuntimeError("the head is on the meta device; give it memory with to_empty(device=...)")
+
+    def _embeddings(
+        self, X: Any, y: Any, encoder: Encoder | None, labels: str | int | None, spill_dir: Any
+    ) -> tuple[Any, Tensor | None]:
+        """Rows, and their labels unless there is no row."""
         device = self.weight.device
+        if isinstance(X, Tensor) and y is not None and encoder is None:
+            X = as_tensor("X", X, device)
+        if y is not None:
+            if labels is not None:
+                raise ValueError("labels= says where a loader's batches hold the label; leave it out with y")
+            beside_x = isinstance(X, Tensor) and encoder is None
+            y = label_tensor("y", y, X.device if beside_x else None, self.out_features)
         if y is None or encoder is not None:
             loader = X if y is None else batches_of(X, y)
-            return encode(loader, encoder, self.in_features, device, spill_dir, self.options.get("progress"))
-        rows = X if is_sparse(X) else as_tensor("X", X, device if isinstance(X, Tensor) else None)
-        y = as_tensor("y", y, device_of(rows)) if isinstance(X, Tensor) else as_tensor("y", y).cpu()
-        rows, y = as_rows(rows, y, self.in_features, "X")
-        return X if getattr(X, "ndim", 0) == 2 else rows, y  # X itself, so that a memory map is seen as one
+            progress = self.options.get("progress")
+            return encode(
+                loader, encoder, self.in_features, device, spill_dir, progress, labels, self.out_features
+            )
+        if is_texts(X):
+            raise TypeError("X holds texts; pass an encoder that turns them into embeddings")
+        # A matrix goes on as it is, so that the fit sees names, a memory map or a sparse layout.
+        X = X if len(getattr(X, "shape", ())) == 2 else as_tensor("X", X)
+        return as_rows(X, y.to(device_of(X)), self.in_features, "X")
 
     def fit(
         self: Head,
@@ -99,56 +161,75 @@ class L0Head(MaskedLayer):
         warm_start: bool = False,
         spill_dir: str | os.PathLike[str] | None = None,
         process_group: Any = None,
+        labels: str | int | None = None,
+        offset: Any = None,
     ) -> Head:
         """Choose the support and fit the weights, in place, so that optimisers keep their hold on them.
 
         If anything fails, the head is unchanged.
 
         Args:
-            X: embeddings (..., in_features), or without `y` a loader of (input, label) batches.
+            X: embeddings (..., in_features) or the encoder's inputs, or without `y` a loader of batches.
             encoder: maps inputs to embeddings. It runs once, in eval mode, and gets its modes back.
             sample_weight: as for `fit_linear`, in the order of the rows.
             warm_start: start the search from the present weights.
             spill_dir: keep the encoder's output in a temporary file there, and fit from it on the CPU.
             process_group: as for `fit_linear`.
+            labels: the key or position of the label in a batch. A pair needs none, and nor does a mapping
+                with a usual key, such as "labels" or "label".
+            offset: as for `fit_linear`, in the order of the rows. `forward` does not add it.
         """
         ranks = Ranks(process_group)
         with ranks.together():
             check_sparsity(self.k, self.lam)
-            X, y = self._data(X, y, encoder, spill_dir)
+            self._require_own_weight()
+            require_fixed_order(X, sample_weight)
+            require_fixed_order(X, offset, "offset")
+            _warn_if_ranks_diverge(ranks)
+            warn_if_reordered(X, y=y, sample_weight=sample_weight, offset=offset)
+            X, y = self._embeddings(X, y, encoder, labels, spill_dir)
         shapes = [shape for shape in ranks.collect(None if y is None else y.shape[1:]) if shape is not None]
         with ranks.together():
             if not shapes:
                 raise ValueError("the loader gave no rows; pass one that is not empty or used up")
             y, reading = self._targets(X.new_zeros((0, *shapes[0])) if y is None else y)
-            if sample_weight is not None:
-                sample_weight = as_tensor("sample_weight", sample_weight)
-                sample_weight = sample_weight.flatten() if sample_weight.numel() == len(y) else sample_weight
-                if sample_weight.ndim > 1 and (y.ndim == 1 or sample_weight.shape != y.shape):
-                    raise ValueError(
-                        f"sample_weight has shape {tuple(sample_weight.shape)}; pass one per row"
-                    )
-                sample_weight = sample_weight.to(device_of(X))
-        init = self.weight.detach().to(device_of(X)) if warm_start and not self.support.all() else None
+            weight_columns = 1 if reading["loss"] == "multinomial" else self.out_features
+            sample_weight = for_each_row("sample_weight", sample_weight, X, weight_columns)
+            rows = Rows(X, y, sample_weight, for_each_row("offset", offset, X, self.out_features))
+            rows = rows.labelled() if reading["loss"] in CLASSIFICATION else rows
+
+        options = self.options | reading
+        if rows.offset is not None:
+            options["offset"] = rows.offset
+        if warm_start and not self.support.all():
+            options["init"] = self.weight.detach().to(device_of(X))
         fit = fit_linear(
-            X, y, k=self.k, lam=self.lam, sample_weight=sample_weight, init=init, process_group=process_group,
-            **{**self.options, **reading},
-        )  # fmt: skip
+            rows.X,
+            rows.y,
+            k=self.k,
+            lam=self.lam,
+            sample_weight=rows.sample_weight,
+            process_group=process_group,
+            **options,
+        )
         if problem := overflow(self.weight.dtype, fit.weight, fit.bias):
             raise ValueError(problem)
+        _warn_if_rounded(fit, rows.X, self.weight.dtype)
         self._assign(fit.weight, fit.bias, fit.support)
-        self.objective, self.converged = fit.objective, fit.converged
+        self.objective = fit.objective
+        self.converged = fit.converged
+        self.l2 = getattr(fit, "l2", None)
+        self.feature_names = fit.feature_names
         return self
 
     def _assign(self, weight: Tensor, bias: Tensor, support: Tensor) -> None:
-        pairs = [
-            (mine, new.to(mine))
-            for mine, new in ((self.weight, weight), (self.bias, bias), (self.support, support))
-        ]
+        tensors = (self.weight, self.bias, self.support)
+        values = [new.to(mine) for mine, new in zip(tensors, (weight, bias, support))]
         with torch.inference_mode(self.weight.is_inference()), torch.no_grad():
-            for mine, new in pairs:
+            for mine, new in zip(tensors, values):
                 mine.copy_(new)
                 mine.grad = None
+        self._unset = frozenset()
 
     def compact(self) -> CompactHead:
         """A copy that stores and reads only the features in use. It gives the same outputs."""
@@ -157,7 +238,11 @@ class L0Head(MaskedLayer):
     def to_linear(self, *, masked: bool = False) -> nn.Linear:
         """A plain `nn.Linear` copy. If `masked`, `torch.nn.utils.prune` holds it to the support."""
         linear = linear_from(self.weight, self.bias).train(self.training)
-        return prune.custom_from_mask(linear, "weight", self.support) if masked else linear
+        if masked:
+            prune.custom_from_mask(linear, "weight", self.support.clone())
+            linear.register_forward_hook(_detach_weight)
+            _detach_weight(linear)
+        return linear
 
     @classmethod
     def from_linear(cls: type[Head], linear: nn.Linear, **options: Any) -> Head:
@@ -168,9 +253,8 @@ class L0Head(MaskedLayer):
             )
         weight = linear.weight.detach()
         head = blank_head(cls, weight, **options)
-        head._assign(
-            weight, weight.new_zeros(len(weight)) if linear.bias is None else linear.bias, weight != 0
-        )
+        bias = weight.new_zeros(len(weight)) if linear.bias is None else linear.bias
+        head._assign(weight, bias, weight != 0)
         return head.train(linear.training)
 
     def extra_repr(self) -> str:
@@ -184,16 +268,24 @@ class L0Head(MaskedLayer):
 def blank_head(kind: type[Head], like: Tensor, **options: Any) -> Head:
     """A head of zeros for weights like `like`. Making it draws no random numbers."""
     head = kind(like.shape[1], len(like), device="meta", dtype=like.dtype, **options)
-    zeros = {name: torch.zeros_like(value, device=like.device) for name, value in head.state_dict().items()}
-    head.load_state_dict({**zeros, "format_version": zeros["format_version"] + FORMAT_VERSION}, assign=True)
+    head.to_empty(device=like.device)
+    zeros = torch.zeros_like(like)
+    head._assign(zeros, zeros[:, 0], zeros != 0)
     return head
+
+
+def _are_distributions(y: Tensor) -> bool:
+    """Whether each row of `y` spreads a probability of 1 over several classes, as label smoothing does."""
+    if y.ndim != 2 or y.shape[1] == 1 or holds_only(y, -1, 0, 1, IGNORED):
+        return False
+    return bool((((y.sum(1) - 1).abs() <= SUM_TOLERANCE) | (y == IGNORED).all(1)).all())
 
 
 class L0LogisticHead(L0Head):
     """A linear classifier that reads few features. Its outputs are logits.
 
     One output is a binary logit. With several, a 1-D y of class indices is softmax and a 2-D 0/1 y is
-    multi-label.
+    multi-label. Labels may be probabilities, and a label of -100 is left out.
 
     Args:
         k: the number of features, counted as `budget` says. `fit` needs this or `lam`.
@@ -204,26 +296,32 @@ class L0LogisticHead(L0Head):
     Attributes:
         weight, bias: parameters, as in `nn.Linear`. Training changes only the weights in the support.
         support: a bool buffer shaped like `weight`.
-        objective, converged: those of the last `fit`, as in `LinearFit`. They are not saved.
+        objective, converged, l2, feature_names: those of the last `fit`, as in `LinearFit`. They are not
+            part of the `state_dict`.
     """
 
     _LOSSES = CLASSIFICATION
 
     def _targets(self, y: Tensor) -> tuple[Tensor, dict[str, Any]]:
         classes = self.out_features
-        if self.loss != "multinomial" and (classes == 1 or y.shape[1:] not in ((), (1,))):
+        is_softmax = self.loss == "multinomial" or (self.loss is None and _are_distributions(y))
+        if not is_softmax and (classes == 1 or y.shape[1:] not in ((), (1,))):
             return super()._targets(y)
         y = y[:, 0] if y.shape[1:] == (1,) else y
         if self.loss in (None, "multinomial"):
             return y, {"loss": "multinomial", "n_classes": classes}
+        y, ignored = without_ignored(y)
         require_index("y", y, classes, f"there are {classes} classes, so recode it or declare more")
-        return y[:, None] == torch.arange(classes, device=y.device), {"loss": self.loss}
+        columns = y[:, None] == torch.arange(classes, device=y.device)
+        if ignored is not None:
+            columns = columns.to(torch.int8).masked_fill(ignored[:, None], IGNORED)
+        return columns, {"loss": self.loss}
 
 
 class L0LinearHead(L0Head):
     """A linear regression that reads few features: `L0LogisticHead` for real targets.
 
-    `loss` is "squared" (the default), "huber" or "poisson", whose outputs are log rates.
+    `loss` is "squared" (the default), "huber", or "poisson" or "gamma", whose outputs are log means.
     """
 
     _LOSSES = REGRESSION

@@ -1,0 +1,81 @@
+"""Heads under DDP and FSDP, as one of two gloo ranks that `torchrun` starts."""
+
+import copy
+import os
+import runpy
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.testing import assert_close
+from truth import ROOT, make_data
+
+from torchl0cd import L0LogisticHead
+
+with mock.patch("torch.distributed.destroy_process_group"):  # the checks below go on with its group
+    example = runpy.run_path(str(ROOT / "examples" / "ddp_training.py"))
+RANK = dist.get_rank()
+WORLD = dist.group.WORLD
+X, Y = make_data("multinomial", dtype=torch.float32)
+
+
+def new_head():
+    return L0LogisticHead(12, 3, k=2)
+
+
+def the_example_agrees_on_every_rank():
+    assert example["accuracy"] > 0.85
+    for tensor in example["model"].state_dict().values():
+        first = tensor.clone()
+        dist.broadcast(first, 0)
+        assert torch.equal(tensor, first)
+
+
+def a_fit_without_the_group_warns():
+    with pytest.warns(UserWarning, match="process_group"):
+        new_head().fit(X, Y)
+
+
+def ranks_may_differ_in_batches_and_padding():
+    encoder = nn.parallel.DistributedDataParallel(nn.BatchNorm1d(12, eps=1e-12))
+    padded = Y.masked_fill(torch.arange(120) < 20, -100)
+    loader = [(X[100:], Y[100:])] if RANK else list(zip(X[:100].split(25), padded[:100].split(25)))
+    together = new_head().fit(loader, encoder=encoder, process_group=WORLD)
+    own = slice(100, None) if RANK else slice(100)
+    from_arrays = new_head().fit(X[own].numpy(), padded[own], process_group=WORLD)
+    on_one = new_head().fit([] if RANK else [(X[20:], Y[20:])], process_group=WORLD)
+    for head in (together, from_arrays):
+        assert_close(head(X), on_one(X), atol=1e-3, rtol=1e-3)
+
+
+def sharded_heads_compute_and_refuse_to_fit():
+    fitted = new_head().fit(X, Y, process_group=WORLD)
+    cpu = torch.device("cpu")
+    for shard in (
+        lambda model: FullyShardedDataParallel(model, device_id=cpu, use_orig_params=True),
+        lambda model: FullyShardedDataParallel(model, device_id=cpu),
+        lambda model: fully_shard(model, mesh=init_device_mesh("cpu", (2,))),
+    ):
+        for layer in (fitted, fitted.compact()):
+            own = copy.deepcopy(layer)
+            model = shard(nn.Sequential(own))
+            if layer is fitted:
+                with pytest.raises(RuntimeError, match="FSDP"):
+                    own.fit(X, Y, process_group=WORLD)
+            logits = model(X)
+            assert_close(logits, fitted(X))
+            logits.sum().backward()
+            assert "nonzeros=6" in repr(model)
+
+
+the_example_agrees_on_every_rank()
+a_fit_without_the_group_warns()
+ranks_may_differ_in_batches_and_padding()
+sharded_heads_compute_and_refuse_to_fit()
+dist.barrier()
+print("done\n", end="", flush=True)
+os._exit(0)  # gloo can abort while it tears down a group whose peer has gone
