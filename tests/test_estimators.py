@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 import torch
 from matplotlib import pyplot
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
+from sklearn.metrics import f1_score, make_scorer
+from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 from truth import make_data
@@ -94,6 +96,103 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was():
     with pytest.raises(ValueError, match="NaN"):
         model.fit(np.full((200, 3), np.nan), y)
     assert (model.predict(X) == expected).all()
+
+
+def test_series_and_sets_are_read_by_name():
+    X, y = frame("logistic")
+    groups = np.array([0, 0, 0, 1, 1, 2, 2, 2, 2, 3, 4, 5])
+    plain = L0Classifier(2, groups=groups, keep=[11], class_weight={0: 1, 1: 4}).fit(X, y)
+    named = L0Classifier(
+        2,
+        groups=pd.Series(groups, X.columns).iloc[::-1],
+        keep={"f11"},
+        class_weight=pd.Series([4, 1], [1, 0]),
+    )
+    np.testing.assert_allclose(named.fit(X, y).coef_, plain.coef_)
+
+
+@pytest.mark.parametrize("kind", [L0Classifier, L0Regressor, L0Selector])
+def test_frames_are_matched_or_refused_and_bad_columns_are_named(kind):
+    X, y = frame("logistic")
+    method = "transform" if kind is L0Selector else "predict"
+    with pytest.raises(ValueError, match="same order"):
+        getattr(kind(2).fit(X, y), method)(X.iloc[:, ::-1])
+    numbered = pd.DataFrame(X.to_numpy())
+    apply = getattr(kind(2).fit(numbered, y), method)
+    np.testing.assert_allclose(apply(numbered.iloc[:, ::-1]), apply(numbered))
+    for column in (np.nan, "text", pd.Timestamp("2020-01-01")):
+        with pytest.raises((ValueError, TypeError), match="column 'f3'"):
+            kind(2).fit(X.assign(f3=column), y)
+
+
+@pytest.mark.parametrize("model", [L0Classifier(2), L0ClassifierCV(2, cv=3), L0Selector(2)], ids=repr)
+def test_rows_labelled_minus_100_are_left_out(model):
+    X, y = frame("multinomial")
+    known = np.arange(200) % 4 > 0
+    expected = model.fit(X[known], y[known]).coef_
+    np.testing.assert_allclose(model.fit(X, np.where(known, y, -100)).coef_, expected, atol=1e-6)
+    assert len(model.fit(X, 100 * (y - 1)).coef_) == 3
+
+
+def test_epoch_seconds_are_as_good_as_seconds():
+    seconds = np.random.default_rng(0).integers(0, 500, (100, 3))
+    X = seconds + np.array([1_700_000_000, 0, 0])
+    y = seconds @ np.array([0.01, 0.02, 0])
+    np.testing.assert_allclose(L0Regressor(2, l2=0).fit(X, y).predict(X), y, atol=1e-3)
+
+
+def test_the_selector_reads_every_form_of_labels():
+    X, y = frame("multinomial")
+    _, several = frame("logistic", outputs=3)
+    smooth = 0.9 * (y == 0) + 0.05
+    for given, loss, plain in (
+        (pd.Series(y, dtype="Int64"), "multinomial", y),
+        (pd.Series(NAMES[y], dtype="category"), "multinomial", y),
+        (smooth, "logistic", smooth),
+        (scipy.sparse.csr_array(several), "logistic", several),
+        ([set(np.flatnonzero(row)) for row in several], "logistic", several),
+    ):
+        expected = fit_linear(X, plain, loss=loss, k=3, budget="shared").weight
+        np.testing.assert_allclose(L0Selector(3).fit(X, given).coef_, expected)
+    X, y = frame("squared")
+    with pytest.warns(UserWarning, match="read as measurements.*loss="):
+        whole = L0Selector(3).fit(X, (100 * y).astype(int))
+    assert (whole.support_ == L0Selector(3).fit(X, y).support_).all()
+
+
+def test_groups_of_rows_reach_the_splitter():
+    X, y = frame("squared")
+    site = np.arange(200) // 20
+    folds = list(GroupKFold(3).split(X, y, site))
+    expected = L0RegressorCV(2, cv=folds).fit(X, y).selection_.scores
+    model = L0RegressorCV(2, cv=GroupKFold(3))
+    torch.testing.assert_close(model.fit(X, y, groups=pd.Series(site).iloc[::-1]).selection_.scores, expected)
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(sklearn.clone(model)).fit(X, y, groups=site)
+    torch.testing.assert_close(pipeline[0].selection_.scores, expected)
+    as_sets = [(set(train), set(test)) for train, test in folds]
+    torch.testing.assert_close(L0RegressorCV(2, cv=as_sets).fit(X, y).selection_.scores, expected)
+    with pytest.raises(ValueError, match="GroupKFold"):
+        L0RegressorCV(2).fit(X, y, groups=site)
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "options", "scoring"),
+    [
+        (L0Classifier, "logistic", {}, "roc_auc"),
+        (L0Classifier, "logistic", {"class_weight": {"ant": 3}}, make_scorer(f1_score, pos_label="ant")),
+        (L0Classifier, "multinomial", {"loss": "squared_hinge"}, "accuracy"),
+        (L0Regressor, "poisson", {"loss": "poisson"}, "neg_mean_poisson_deviance"),
+    ],
+)
+def test_scorers_equal_scikit_learns_own_loop(kind, data, options, scoring):
+    X, y = frame(data)
+    y = NAMES[y.astype(int)] if kind is L0Classifier else y
+    chooser = L0ClassifierCV if kind is L0Classifier else L0RegressorCV
+    model = chooser(2, cv=3, scoring=scoring, **options).fit(X, y)
+    loop = cross_val_score(kind(1, **options), X, y, cv=3, scoring=scoring)
+    np.testing.assert_allclose(model.selection_.scores[0, :, 1], loop, rtol=1e-6)
+    assert model.k_ == model.selection_.scores[0].mean(0).argmax()
 
 
 def test_the_summary_names_features_largest_first():

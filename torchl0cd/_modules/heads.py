@@ -39,7 +39,7 @@ def linear_from(weight: Tensor, bias: Tensor) -> nn.Linear:
     return linear
 
 
-def _detach_weight(linear: nn.Module, *_: Any) -> None:
+def _detach_weight(linear: Any, *_: Any) -> None:
     """`prune` computes the weight before each pass and leaves it behind, where `deepcopy` would refuse it."""
     if prune.is_pruned(linear) and not isinstance(linear.weight, nn.Parameter):
         linear.weight = linear.weight.detach()

@@ -45,7 +45,7 @@ class MaskedLayer(StoredLayer):
             self._clear_gaps(value)
         return value
 
-    def _clear_gaps(self, weight: Tensor) -> None:
+    def _clear_gaps(self, weight: Any) -> None:
         """Gradients are zero off the support, but old momentum or an optimiser that mixes entries can still
         write there. `forward` ignores such entries, and this clears them before anyone reads the weight.
         """

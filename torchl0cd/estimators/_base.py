@@ -2,140 +2,158 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
-from sklearn.model_selection import check_cv
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.extmath import safe_sparse_dot
-from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._data.names import (
+    Names,
+    column_names,
+    feature_indices,
+    filled_table,
+    in_order,
+    per_feature,
+    warn_if_reordered,
+)
 from .._linear.fit import fit_linear
 from .._linear.results import LinearFit
-from .._linear.selection import select_k
+from ._targets import Targets, as_array_like
 
 #: The k of an estimator that is given neither k nor lam.
 DEFAULT_K = 10
 _FORMATS = {"accept_sparse": ("csr", "csc", "coo"), "dtype": "numeric"}
 
 
+@dataclass(frozen=True)
+class Problem:
+    """A checked call of `fit`."""
+
+    X: Any
+    y: np.ndarray  # the labels as they were given
+    targets: Targets
+    options: dict[str, Any]  # the engine's
+    row_groups: Any
+
+    def default_size(self, size: int) -> int:
+        """`size`, or the number of features or groups that there are to choose from if that is smaller."""
+        features = np.arange(self.X.shape[1])
+        groups = self.options["groups"]
+        labels = np.asarray(groups) if np.shape(groups) == features.shape else features
+        kept = np.isin(features, np.asarray([] if self.options["keep"] is None else self.options["keep"]))
+        return min(size, len(set(labels[~kept].tolist())))
+
+
+def ridge_of(fit: Any, l2: Any) -> Any:
+    """`l2`, or for "auto" what `fit` chose: a number, or an array if each output has its own."""
+    if not isinstance(l2, str):
+        return l2
+    return fit.l2.item() if fit.l2.numel() == 1 else fit.l2.numpy()
+
+
+def _row_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weights = np.asarray(sample_weight, dtype=float)
+    if weights.shape not in ((), (rows,)):
+        raise ValueError(f"sample_weight has shape {weights.shape}; pass one per row, {(rows,)}")
+    return np.full(rows, weights)
+
+
 class SparseModel(BaseEstimator):
     """Each constructor argument is the engine's option of the same name."""
 
+    # Defaults for estimators that were pickled before these existed.
+    max_features: int | None = None
+    bounds: Any = None
+    _columns: Names | None = None
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse, tags.target_tags.required = True, True
+        tags.input_tags.sparse = True
+        tags.target_tags.required = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"l2_": state["l2"], **state} if "coef_" in state else state)
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: arguments[name] for name in self._get_param_names()})
-
-    def _read(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
-        # The engine finds NaN in X during its own first pass.
-        return validate_data(self, X, y, ensure_all_finite=False, **_FORMATS, **checks)
 
     def _options(self) -> dict[str, Any]:
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
         options["seed"] = seed if isinstance(seed, int) else int(check_random_state(seed).randint(2**31 - 1))
-        if options["keep"] is not None:
-            names = list(getattr(self, "feature_names_in_", ()))
-            keep = np.atleast_1d(np.asarray(options["keep"], dtype=object)).tolist()
-            if unknown := [item for item in keep if isinstance(item, str) and item not in names]:
-                raise ValueError(f"keep lists {unknown}, which X lacks; pass column names of X, or indices")
-            options["keep"] = [names.index(item) if isinstance(item, str) else item for item in keep]
+        options["keep"] = feature_indices("keep", options["keep"], self._columns)
+        options["groups"] = per_feature("groups", options["groups"], self._columns)
         return options
 
-    def _classes(self, y: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        """The classes and the engine's targets. `options` gets the matching loss and class weights."""
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
-        if len(classes) < 2:
-            raise ValueError(
-                f"y has only one class, {classes.tolist()[0]!r}; pass rows of at least two classes"
-            )
-        weights = options.get("class_weight")
-        if isinstance(weights, Mapping):
-            unknown = [label for label in weights if label not in classes.tolist()]
-            if unknown and any(label not in weights for label in classes.tolist()):
-                raise ValueError(
-                    f"class_weight names {unknown}, which y lacks; use labels from {classes.tolist()}"
-                )
-            options["class_weight"] = weights = np.array(
-                [weights.get(label, 1.0) for label in classes.tolist()]
-            )
-        if len(classes) == 2:
-            return classes, labels
-        if options["loss"] == "logistic":
-            options["loss"] = "multinomial"
-            return classes, labels
-        if weights is not None:  # one against the rest: a class's weight belongs to its rows in every problem
-            rows = np.ones(len(y)) if options["sample_weight"] is None else options["sample_weight"]
-            if isinstance(weights, str) and weights == "balanced":
-                weights = 1 / np.maximum(np.bincount(labels, rows), 1e-300)
-            options["sample_weight"], options["class_weight"] = (
-                rows * np.asarray(weights, float)[labels],
-                None,
-            )
-        return classes, labels[:, None] == np.arange(len(classes))
+    def _targets(self, y: np.ndarray, options: dict[str, Any]) -> Targets:
+        return Targets(y, {})
 
-    def _default_size(self, X: Any, options: dict[str, Any], size: int) -> int:
-        """`size`, or the number of features or groups that there are to choose from if that is smaller."""
-        p = X.shape[1]
-        labels = np.asarray(options["groups"]) if np.shape(options["groups"]) == (p,) else np.arange(p)
-        return min(size, len(np.unique(labels[~np.isin(np.arange(p), options["keep"] or [])])))
-
-    def _solve(self, X: Any, y: np.ndarray, targets: np.ndarray, options: dict[str, Any]) -> LinearFit:
+    def _solve(self, problem: Problem) -> LinearFit:
+        options = problem.options
         if options["k"] is None and options["lam"] is None:
-            options["k"] = self._default_size(X, options, DEFAULT_K)
-        return fit_linear(X, targets, **options)
+            options = options | {"k": problem.default_size(DEFAULT_K)}
+        fit = fit_linear(problem.X, problem.targets.values, **options)
+        self.l2_ = ridge_of(fit, options["l2"])
+        return fit
 
-    def _prepare(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-        """The engine's targets, and any attributes that follow from y."""
-        return y, {}
+    def _adopt(self, fit: LinearFit, problem: Problem) -> None:
+        """Set the fitted attributes."""
+        self.coef_ = fit.weight.numpy()
+        self.intercept_ = fit.bias.numpy()
+        self.support_ = fit.support.numpy()
+        self.objective_ = float(fit.objective.sum())
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> Any:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, row_groups: Any = None, **checks: Any
+    ) -> Any:
         before = dict(self.__dict__)
         try:
-            X, y = self._read(X, y, **checks)
-            if sample_weight is not None:
-                sample_weight = np.asarray(sample_weight, dtype=float)
-                sample_weight = np.full(len(y), sample_weight) if sample_weight.ndim == 0 else sample_weight
-                if sample_weight.shape != (len(y),):
-                    raise ValueError(
-                        f"sample_weight has shape {sample_weight.shape}; pass one per row, {(len(y),)}"
-                    )
-            options = self._options() | {"sample_weight": sample_weight}
-            targets, attributes = self._prepare(X, y, options)
-            fit = self._solve(X, y, targets, options)
+            warn_if_reordered(X, y=y, sample_weight=sample_weight, offset=offset)
+            self._columns = column_names(X)
+            if self._columns is not None:
+                filled_table("X", X)  # scikit-learn's errors would not name the column
+            # The engine finds NaN in an array during its own first pass.
+            array, y = validate_data(self, X, as_array_like(y), ensure_all_finite=False, **_FORMATS, **checks)
+            options = self._options() | {"sample_weight": _row_weights(sample_weight, len(y))}
+            options["offset"] = None if offset is None else np.asarray(offset)
+            for name in ("max_features", "bounds", "offset"):
+                if options.get(name) is None:
+                    options.pop(name, None)
+            targets = self._targets(y, options)
+            X = array if self._columns is None else X
+            problem = Problem(X, y, targets, options | targets.options, row_groups)
+            self._adopt(self._solve(problem), problem)
         except BaseException:  # validation has already overwritten the feature names
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
-        self.__dict__.update(attributes)
-        self.coef_, self.intercept_, self.support_ = fit.weight.numpy(), fit.bias.numpy(), fit.support.numpy()
-        self.objective_ = float(fit.objective.sum())
         return self
 
-    def _linear(self, X: Any) -> np.ndarray:
+    def _in_order(self, X: Any) -> Any:
+        """scikit-learn checks the names of columns only if they are strings."""
+        return X if hasattr(self, "feature_names_in_") else in_order("X", X, self._columns)
+
+    def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, reset=False, **_FORMATS)
+        warn_if_reordered(X, offset=offset)
+        X = self._in_order(X)
+        if column_names(X) is not None:
+            validate_data(self, X, reset=False, skip_check_array=True)
+            X = filled_table("X", X).numpy()
+        else:
+            X = validate_data(self, X, reset=False, **_FORMATS)
         X = X.astype(self.coef_.dtype) if X.dtype == np.float16 else X
-        return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
-
-
-class CrossValidated(SparseModel):
-    def _solve(self, X: Any, y: np.ndarray, targets: np.ndarray, options: dict[str, Any]) -> LinearFit:
-        weights, cv = options["sample_weight"], check_cv(options["cv"], y, classifier=is_classifier(self))
-        rows = np.arange(len(y))
-        if weights is not None and weights.any() and isinstance(options["cv"], int | np.integer | None):
-            rows = rows[weights != 0]  # so that a weight of zero is the same as a missing row
-        options["cv"] = [(rows[train], rows[test]) for train, test in cv.split(rows[:, None], y[rows])]
-        if options["max_k"] is None:
-            options["max_k"] = self._default_size(X, options, 2 * DEFAULT_K)
-        self.selection_ = select_k(X, targets, **options)
-        self.k_, self.l2_ = self.selection_.k, self.selection_.l2
-        return self.selection_.fit
+        scores = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
+        if offset is None:
+            return scores
+        offset = np.asarray(offset, dtype=float)
+        if offset.shape not in (scores.shape, scores.shape[:1], (len(scores), 1)):
+            raise ValueError(f"offset has shape {offset.shape}; pass one per row, or shape {scores.shape}")
+        return scores + (offset.ravel() if scores.ndim == 1 else offset.reshape(len(scores), -1))

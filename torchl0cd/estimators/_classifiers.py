@@ -10,7 +10,10 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 
 from .._data.checks import one_of
-from ._base import CrossValidated, SparseModel
+from .._linear.results import LinearFit
+from ._base import Problem, SparseModel
+from ._cross_validated import CrossValidated
+from ._targets import Targets, class_targets
 
 
 def _is_logistic(estimator: Any) -> bool:
@@ -18,40 +21,37 @@ def _is_logistic(estimator: Any) -> bool:
 
 
 class _Classifier(ClassifierMixin, SparseModel):
-    classes_: np.ndarray
-
-    def _prepare(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+    def _targets(self, y: np.ndarray, options: dict[str, Any]) -> Targets:
         one_of("loss", options["loss"], ("logistic", "squared_hinge"))
-        classes, targets = self._classes(y, options)
-        return targets, {"classes_": classes}
+        return class_targets(y, options)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        """Fit on dense or sparse X, and labels of any type."""
-        return self._fit(X, y, sample_weight)
+    def _adopt(self, fit: LinearFit, problem: Problem) -> None:
+        super()._adopt(fit, problem)
+        self.classes_ = np.asarray(problem.targets.classes)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The logits: (n,) for two classes, and (n, classes) for more."""
-        scores = self._linear(X)
+        scores = self._linear(X, offset)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def _class_logits(self, X: Any) -> np.ndarray:
-        scores = self._linear(X)
+    def _class_logits(self, X: Any, offset: Any) -> np.ndarray:
+        scores = self._linear(X, offset)
         return np.pad(scores, ((0, 0), (1, 0))) if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The most likely label of each row."""
-        best = self._class_logits(X).argmax(1)
+        best = self._class_logits(X, offset).argmax(1)
         return self.classes_[best]
 
     @available_if(_is_logistic)
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`."""
-        return log_softmax(self._class_logits(X), axis=1)
+        return log_softmax(self._class_logits(X, offset), axis=1)
 
     @available_if(_is_logistic)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """(n, classes), in the order of `classes_`."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, offset=offset))
 
 
 class L0Classifier(_Classifier):
@@ -63,27 +63,66 @@ class L0Classifier(_Classifier):
     Attributes:
         coef_, support_: (1 or classes, features).
         intercept_, classes_, objective_.
+        l2_: the ridge, which `l2="auto"` chooses.
     """
 
     def __init__(
-        self, k: int | None = None, *, lam: float | None = None, loss: str = "logistic", l2: float = 1e-4,
-        budget: str = "per_output", effort: int = 1, groups: Any = None, keep: Any = None,
-        nonnegative: bool = False, fit_intercept: bool = True, standardize: bool = True,
-        class_weight: Any = None, random_state: Any = 0,
-    ) -> None:  # fmt: skip
+        self,
+        k: int | None = None,
+        *,
+        lam: float | None = None,
+        loss: str = "logistic",
+        l2: float | str = 1e-4,
+        budget: str = "per_output",
+        effort: int = 1,
+        groups: Any = None,
+        keep: Any = None,
+        nonnegative: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        class_weight: Any = None,
+        random_state: Any = 0,
+        max_features: int | None = None,
+        bounds: Any = None,
+    ) -> None:
         self._remember(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Any:
+        """Fit on dense or sparse X, and labels of any type. `offset` is added to the logits."""
+        return self._fit(X, y, sample_weight, offset)
 
 
 class L0ClassifierCV(_Classifier, CrossValidated):
     """`L0Classifier` with k, and l2 if several are given, chosen by `torchl0cd.select_k`.
 
-    `max_k` defaults to 20, and `cv` is as in scikit-learn. It also has `k_`, `l2_` and `selection_`.
+    `max_k` defaults to 20, and `cv` and `scoring` are as in scikit-learn. It also has `k_` and `selection_`.
     """
 
     def __init__(
-        self, max_k: int | None = None, *, cv: Any = 5, rule: str = "min", loss: str = "logistic",
-        l2: Any = 1e-4, budget: str = "per_output", effort: int = 1, groups: Any = None, keep: Any = None,
-        nonnegative: bool = False, fit_intercept: bool = True, standardize: bool = True,
-        class_weight: Any = None, random_state: Any = 0,
-    ) -> None:  # fmt: skip
+        self,
+        max_k: int | None = None,
+        *,
+        cv: Any = 5,
+        rule: str = "min",
+        loss: str = "logistic",
+        l2: Any = 1e-4,
+        budget: str = "per_output",
+        effort: int = 1,
+        groups: Any = None,
+        keep: Any = None,
+        nonnegative: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        class_weight: Any = None,
+        random_state: Any = 0,
+        scoring: Any = None,
+        max_features: int | None = None,
+        bounds: Any = None,
+    ) -> None:
         self._remember(locals())
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+    ) -> Any:
+        """Choose k and fit. `groups` labels the rows for a splitter such as `GroupKFold`."""
+        return self._fit(X, y, sample_weight, offset, groups)
