@@ -32,5 +32,5 @@ for _ in range(100):
     optimiser.step()
 
 print(f"32 gates open: accuracy {(net(X).argmax(1) == y).float().mean():.1%}")
-result = minimize_parameters(net.requires_grad_(False), loss, "2.scale", lam=0.01)
+result = minimize_parameters(net.requires_grad_(False), loss, "2.scale", k=8)
 print(f"{int(result.support.sum())} gates open: accuracy {(net(X).argmax(1) == y).float().mean():.1%}")

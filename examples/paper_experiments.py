@@ -11,10 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from torchl0cd import LeastSquares, Logistic, classify_minimum, iht, minimize
 
+# Without the refit, `minimize` is the paper's iteration, step for step.
 METHODS = {
     "IHT": iht,
-    "separable": functools.partial(minimize, approximation="separable"),
-    "exact": functools.partial(minimize, approximation="exact", beta=1e-4),
+    "separable": functools.partial(minimize, approximation="separable", refit=False),
+    "exact": functools.partial(minimize, approximation="exact", beta=1e-4, refit=False),
 }
 
 
@@ -35,8 +36,10 @@ def sparse_starts(count: int, n: int) -> torch.Tensor:
 def count_minima() -> None:
     A = torch.tensor([1.0, 1.1, 1.2, 1.3])[:, None] ** torch.arange(7) + 3.3 * torch.eye(4, 7)
     b = torch.full((4,), 25.0)
-    points, f = basic_minima(A, b), LeastSquares(2**0.5 * A, 2**0.5 * b)  # |Ax - b|^2
-    classes, values = classify_minimum(f, points, lam=1.0), f(points) + (points != 0).sum(1)
+    points = basic_minima(A, b)
+    f = LeastSquares(2**0.5 * A, 2**0.5 * b)  # |Ax - b|^2
+    classes = classify_minimum(f, points, lam=1.0)
+    values = f(points) + (points != 0).sum(1)
     show("basic", "IHT", "separable", "exact", "global", "lowest F")
     counts = [int(flags.sum()) for flags in (classes.basic, classes.iht, classes.separable, classes.exact)]
     show(*counts, int((values < values.min() + 1e-9).sum()), f"{values.min():.5f}")
@@ -44,10 +47,14 @@ def count_minima() -> None:
 
 def global_rates(instances: int, lams: list[float]) -> None:
     """All prices and starts of an instance are one batch."""
-    hits, lam = torch.zeros(len(lams), len(METHODS)), torch.tensor(lams)[:, None]
+    hits = torch.zeros(len(lams), len(METHODS))
+    lam = torch.tensor(lams)[:, None]
     for _ in range(instances):
-        A, b, starts = torch.randn(6, 12), torch.randn(6), sparse_starts(100, 12).repeat(len(lams), 1)
-        points, f = basic_minima(A, b), LeastSquares(A, b)
+        A = torch.randn(6, 12)
+        b = torch.randn(6)
+        starts = sparse_starts(100, 12).repeat(len(lams), 1)
+        points = basic_minima(A, b)
+        f = LeastSquares(A, b)
         best = (f(points) + lam * (points != 0).sum(1)).amin(1, keepdim=True)
         for column, solve in enumerate(METHODS.values()):
             found = solve(f, starts, lam=lam.repeat_interleave(100, 0), tol=1e-6, max_epochs=3000).objective
@@ -63,7 +70,8 @@ def logistic(sizes: list[tuple[int, int]], plot: str) -> None:
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     for m, n in sizes:
         f = Logistic(2 * torch.rand(m, n) - 1, torch.rand(m) < 0.5, l2=0.5 / m)
-        starts, cells = sparse_starts(10, n), []
+        starts = sparse_starts(10, n)
+        cells = []
         for name, solve in METHODS.items():
             result = solve(f, starts, lam=0.2 / m, tol=1e-5)
             best = result.objective.argmin()
@@ -89,7 +97,10 @@ warnings.simplefilter("ignore", ConvergenceWarning)  # a start that runs out of 
 print("Local minima of each class")
 count_minima()
 print("\nStarts out of 100 that reach the global optimum")
-global_rates(*((1, [0.35, 2]) if arguments.quick else (20, [0.01, 0.07, 0.09, 0.15, 0.35, 0.8, 1.2, 1.8, 2])))
+if arguments.quick:
+    global_rates(1, [0.35, 2])
+else:
+    global_rates(20, [0.01, 0.07, 0.09, 0.15, 0.35, 0.8, 1.2, 1.8, 2])
 print("\nLogistic regression")
 SIZES = [(20, 100), (50, 100), (30, 200), (50, 200), (70, 300), (70, 500), (100, 500), (80, 1000), (80, 1500)]
 logistic(SIZES[:2] if arguments.quick else [*SIZES, (150, 2000), (150, 2500)], arguments.plot)

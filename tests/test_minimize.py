@@ -226,3 +226,49 @@ def test_parameters_of_a_module():
     assert torch.equal(net[2].weight[0], result.x[:8])
     assert net.training
     assert torch.equal(net[0].running_mean, before["0.running_mean"])
+
+
+def crawling_problem():
+    """Two nearly equal columns, both needed: single steps take tens of thousands of epochs."""
+    A = torch.tensor([[1.0, 1.0, 0.0], [0.01, -0.01, 0.0], [0.0, 0.0, 1.0]], dtype=torch.float64)
+    solution = A.new_tensor([3.0, 1.0, 0.0])
+    return A, A @ solution, solution
+
+
+@pytest.mark.parametrize("path", ["builtin", "autograd"])
+@pytest.mark.parametrize("model", ["separable", "exact"])
+def test_a_refit_finishes_a_settled_support(model, path):
+    A, b, solution = crawling_problem()
+    f = LeastSquares(A, b) if path == "builtin" else lambda x: 0.5 * (A @ x - b).square().sum()
+    options = {"lam": 1e-6, "approximation": model, "max_epochs": 20}
+    result = minimize(f, torch.ones_like(solution), **options)
+    torch.testing.assert_close(result.x, solution, atol=1e-5, rtol=0)
+    assert (result.history.diff() <= 1e-14).all()
+    with pytest.warns(ConvergenceWarning):
+        literal = minimize(f, torch.ones_like(solution), refit=False, **options)
+    assert (literal.x - solution).abs().max() > 0.1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lam": 0.1, "order": "greedy"},
+        {"lam": 0.1, "approximation": "separable"},
+        {"lam": 0.1, "blocks": 2, "order": "cyclic"},
+        {"lam": 0.1, "groups": [0, 1, 2, 2]},
+        {"k": 1},
+    ],
+    ids=str,
+)
+def test_a_scale_is_never_evaluated_at_zero(options):
+    X = torch.randn(60, 3, dtype=torch.float64)
+    y = X[:, 1] + 0.05 * torch.randn(60)
+
+    def likelihood(x):
+        assert x[3] != 0
+        return ((X @ x[:3] - y) / x[3]).square().mean() / 2 + x[3].log()
+
+    result = minimize(likelihood, X.new_tensor([0, 0, 0, 3]), keep=[3], tol=1e-7, **options)
+    slope = X[:, 1] @ y / (X[:, 1] @ X[:, 1])
+    spread = (y - slope * X[:, 1]).square().mean().sqrt()
+    torch.testing.assert_close(result.x, X.new_tensor([0, slope, 0, spread]), atol=1e-5, rtol=0)

@@ -26,7 +26,9 @@ def epochs_of(f, x0, **options):
 @pytest.mark.parametrize("model", MODELS)
 def test_each_step_descends_and_leaves_no_small_entry(case, blocks, model, path):
     mu = 0.05
-    points, _ = epochs_of(getattr(case, path), case.x0, order="cyclic", **case.settings(model, blocks, mu))
+    points, _ = epochs_of(
+        getattr(case, path), case.x0, order="cyclic", refit=False, **case.settings(model, blocks, mu)
+    )
     for before, after in itertools.pairwise(points[:12]):
         x = before
         for block, M in zip(blocks, case.constants(blocks) + mu):  # a cyclic epoch shows each of its steps
@@ -40,7 +42,7 @@ def test_each_step_descends_and_leaves_no_small_entry(case, blocks, model, path)
 @pytest.mark.parametrize("model", MODELS)
 def test_the_limit_is_a_strong_local_minimiser_reached_linearly(case, blocks, model, order):
     settings = case.settings(model, blocks)
-    points, result = epochs_of(case.builtin, case.x0, order=order, **settings)
+    points, result = epochs_of(case.builtin, case.x0, order=order, refit=False, **settings)
     x, gradient = result.x, case.gradient(result.x)
     assert result.converged
     assert float(result.objective) == pytest.approx(case.total(x))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,39 +38,62 @@ def _index_lists(blocks: Any, n: int) -> list[np.ndarray]:
     return lists
 
 
-class Partition:
-    """Blocks of equal size form a *family*, whose steps have one shape and can be batched."""
+@dataclass(frozen=True)
+class Family:
+    """The blocks of one size s. Their steps have one shape, and so can be batched."""
 
+    blocks: Tensor  # (count,): their numbers
+    index: Tensor  # (count, s): their coordinates
+
+
+class Partition:
     def __init__(self, blocks: Any, n: int, device: torch.device) -> None:
         if blocks is None or isinstance(blocks, numbers.Number):
             size = 1 if blocks is None else whole_number("blocks", blocks, 1)
-            self._flat, self.sizes = np.arange(n), np.minimum(size, n - np.arange(0, n, size))
+            self._flat = np.arange(n)
+            self.sizes = np.minimum(size, n - np.arange(0, n, size))
         else:
             lists = _index_lists(blocks, n)
-            self._flat, self.sizes = np.concatenate(lists), np.array([len(block) for block in lists])
-        self.count, self.device, self._starts = len(self.sizes), device, self.sizes.cumsum() - self.sizes
-        owner, row = np.empty(n, np.int64), np.empty(self.count, np.int64)
-        owner[self._flat] = np.repeat(np.arange(self.count), self.sizes)
-        #: For each size, the blocks' numbers, and their coordinates (blocks, size).
-        self.families: dict[int, tuple[Tensor, Tensor]] = {}
+            self._flat = np.concatenate(lists)
+            self.sizes = np.array([len(block) for block in lists])
+        self.count = len(self.sizes)
+        self.device = device
+        self._starts = self.sizes.cumsum() - self.sizes
+
+        self.families: dict[int, Family] = {}
+        row = np.empty(self.count, np.int64)
         for size in np.unique(self.sizes).tolist():
             members = np.flatnonzero(self.sizes == size)
             row[members] = np.arange(len(members))
             index = self._flat[self._starts[members, None] + np.arange(size)]
-            self.families[size] = self.tensor(members), self.tensor(index)
+            self.families[size] = Family(self.tensor(members), self.tensor(index))
+        #: (count,): each block's row in its family, and its size.
+        self.row = self.tensor(row)
+        self.size_of = self.tensor(self.sizes)
+
+        owner = np.empty(n, np.int64)
+        owner[self._flat] = np.repeat(np.arange(self.count), self.sizes)
+        #: (n,): each coordinate's block.
+        self.owner = self.tensor(owner)
         #: Block j is coordinate j.
         self.trivial = bool((owner == np.arange(n)).all())
-        #: Each coordinate's block, and each block's row in its family and size.
-        self.owner, self.row, self.size_of = self.tensor(owner), self.tensor(row), self.tensor(self.sizes)
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.device)
+        """As int64, which NumPy 1 does not make by default on Windows."""
+        return torch.from_numpy(array).to(self.device, torch.long)
 
     def per_block(self, values: Tensor) -> Tensor:
-        """Sum (B, n) within blocks."""
+        """Sum (..., n) within blocks."""
         if self.trivial:
             return values
-        return values.new_zeros((len(values), self.count)).index_add_(1, self.owner, values)
+        return values.new_zeros((*values.shape[:-1], self.count)).index_add_(-1, self.owner, values)
+
+    def any_per_block(self, flags: Tensor) -> Tensor:
+        return self.per_block(flags.float()) > 0
+
+    def per_coordinate(self, values: Tensor) -> Tensor:
+        """Give each coordinate its block's entry of (..., count)."""
+        return values if self.trivial else values[..., self.owner]
 
     def coordinates(self, sequence: np.ndarray) -> tuple[Tensor, Tensor]:
         """The coordinates of a sequence of blocks, and a 1 where each block starts."""

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from .._data.checks import real_number
 from .._runtime import device_of, full_precision
+from .accuracy import magnitude
 from .autograd_epochs import AutogradEpochs
-from .blocks import Partition
-from .constants import diagonal, find_table, given_table
+from .constants import diagonal, find_table
+from .given_constants import given_table
+from .method import open_method
+from .options import Options
 from .oracle import Objective
-from .problem import open_method, open_problem
+from .problem import Problem, checked_start, open_problem, partition_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,41 @@ class Certificate:
     exact: Tensor
 
 
+class _Tests:
+    """Each returns (B,) bool, with a relative slack of `tol`."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self.tol = tol
+        self.point = AutogradEpochs(problem, open_method(problem, Options(tol=tol), guess=False))
+        self.negligible_gain = tol**2 * magnitude(problem.x, self.point.diagonal)
+        self.rounding = torch.finfo(problem.x.dtype).eps * self.point.value.abs()
+
+    def is_stationary(self) -> Tensor:
+        gains = self.point.gradient.square() / self.point.diagonal * self.point.free()
+        return gains.amax(1) <= self.negligible_gain + self.tol * self.rounding
+
+    def survives_thresholding(self, M: Tensor) -> Tensor:
+        point = self.point
+        stays_in = 0.5 * M * point.x.square() >= point.lam * (1 - self.tol)
+        stays_out = 0.5 * point.gradient.square() / M <= point.lam * (1 + self.tol)
+        return torch.where(point.free(), stays_in, stays_out).all(1)
+
+    def no_block_improves(self) -> Tensor:
+        slack = self.tol * self.point.lam.amax(1) + self.negligible_gain + 16 * self.rounding
+        return self.point.exact_gains().amax(1) <= slack
+
+
+def _constants(problem: Problem, lipschitz: Any) -> tuple[Tensor, Tensor]:
+    """The constant of each coordinate's block (B, n), and that of the whole gradient (B, 1)."""
+    table = find_table(problem) if lipschitz is None else given_table(lipschitz, problem, general=False)
+    per_block = diagonal(table, problem)
+    largest = per_block.amax(1, keepdim=True)
+    if lipschitz is not None and (per_block == largest).all():
+        return per_block, largest
+    one_block = problem.as_one_block()
+    return per_block, largest.maximum(diagonal(find_table(one_block), one_block)[:, :1])
+
+
 def classify_minimum(
     f: Objective, x: Any, *, lam: Any, blocks: Any = None, lipschitz: Any = None, tol: float | None = None
 ) -> Certificate:
@@ -47,32 +85,19 @@ def classify_minimum(
         tol: the relative slack of each test. The default is 1e-6 in float64 and 1e-3 in float32.
     """
     with full_precision(device_of(x)):
-        problem = open_problem(f, "x", x, lam, blocks)
-        x, lam, partition = problem.x, problem.lam, problem.partition
-        tol = (1e-6 if x.dtype == torch.float64 else 1e-3) if tol is None else real_number("tol", tol)
-        given = None if lipschitz is None else given_table(lipschitz, partition, x, general=False)
-        solves = AutogradEpochs(problem, open_method(problem, "exact", None, None, tol, guess=False))
-        own = diagonal(given or find_table(problem.f, problem.oracle, partition, x, False), partition, x)
-        whole = own.max()
-        if given is None or not bool((own == whole).all()):
-            everything = Partition(x.shape[1], x.shape[1], x.device)
-            whole = whole.maximum(
-                find_table(problem.f, problem.oracle, everything, x, False)[x.shape[1]].max()
-            )
+        x = checked_start(f, "x", x)
+        problem = open_problem(f, x, lam, partition_of(x, blocks))
+        if tol is None:
+            tol = 1e-6 if x.dtype == torch.float64 else 1e-3
+        tests = _Tests(problem, real_number("tol", tol))
+        per_block, whole = _constants(problem, lipschitz)
 
-        gradient, curvature, free = solves.gradient, solves.method.diagonal, (x != 0) | (lam == 0)
-        size = (curvature * x.square()).amax(1)
-        rounding = torch.finfo(x.dtype).eps * solves.value.abs()
-        basic = (gradient.square() / curvature * free).amax(1) <= tol**2 * size + rounding * tol
-
-        def fixed_point(M: Tensor) -> Tensor:
-            stays = torch.where(
-                free, 0.5 * M * x.square() >= lam * (1 - tol), 0.5 * gradient.square() / M <= lam * (1 + tol)
-            )
-            return basic & stays.all(1)
-
-        exact = basic & (solves.exact_gains().amax(1) <= tol * lam.amax(1) + tol**2 * size + 16 * rounding)
-        # A measured constant can be below the true one, for which these inclusions are theorems.
-        separable = fixed_point(own) | (exact & (given is None))
-        parts = (basic, fixed_point(whole) | separable, separable, exact)
-        return Certificate(*(part if problem.batched else part[0] for part in parts))
+        basic = tests.is_stationary()
+        exact = basic & tests.no_block_improves()
+        separable = basic & tests.survives_thresholding(per_block)
+        # A measured constant can be below the true one, for which the inclusions are theorems.
+        if lipschitz is None:
+            separable = separable | exact
+        iht = separable | (basic & tests.survives_thresholding(whole))
+        members = slice(None) if problem.batched else 0
+        return Certificate(basic[members], iht[members], separable[members], exact[members])

@@ -1,17 +1,17 @@
-"""The loop over epochs: it owns stopping, the history and the callback."""
+"""The loop over epochs: it owns the history, the callback and the limit on epochs."""
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._runtime import progress_bar, warn_unconverged
-from .problem import Method, Problem
+from .batch import Batch, where_true
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,10 +20,12 @@ class Result:
 
     Attributes:
         x: (n,).
-        objective: f(x) plus the penalty.
+        objective: f(x) plus the penalty. With `k` there is no penalty.
         support: (n,) bool.
         converged: whether a visit to every block left the support as it was and moved less than `tol`.
-        epochs: how many were run. An epoch is as many steps as there are blocks.
+            With `k` or `groups`: whether x is stationary on its support and no exchange tried was better.
+        epochs: how many were run. An epoch is as many steps as there are blocks. With `k` or `groups` it is
+            one change of support.
         history: (epochs + 1,): the objective at the start and after each epoch. A member of a batch that
             has stopped repeats its last value.
         backend: "numba", "triton" or "torch" for the sweep kernel, or "autograd".
@@ -48,49 +50,69 @@ class Result:
 Callback = Callable[[Result], Any]
 
 
-def run(
-    problem: Problem, method: Method, solves: Any, order: str, max_epochs: int, seed: int,
-    callback: Callback | None,
-) -> Result:  # fmt: skip
-    """Run `solves` (`AutogradEpochs` or `KernelEpochs`). Members leave the batch as they converge."""
-    partition, generator = problem.partition, np.random.default_rng(seed)
-    x, active = problem.x, torch.arange(len(problem.x), device=problem.x.device)
-    history = [solves.value + (solves.lam * (x != 0)).sum(1)]
-    converged, epochs = torch.zeros_like(active, dtype=torch.bool), torch.zeros_like(active)
-    smallest = 1e-3 * (solves.curvature.sqrt() * x).abs().amax(1)  # the scale for a solve that tends to zero
+class Solver(Batch, abc.ABC):
+    """A batch of solves that the driver advances."""
 
-    def settled(before: Tensor, moved: Any, members: Tensor) -> Tensor:
-        after, weight = moved.x, moved.curvature.sqrt()
-        scale = torch.maximum((weight * after).abs().amax(1), smallest[members])
-        still = (weight * (after - before)).abs().amax(1) <= method.tol * scale
-        return still & (((before != 0) == (after != 0)) | (problem.lam[members] == 0) & (before != 0)).all(1)
+    backend = "autograd"
+    x: Tensor  # (B, n)
 
-    def result() -> Result:
-        parts = (x.clone(), history[-1], x != 0, converged, epochs, torch.stack(history, 1))
-        x_, objective, support, done, count, past = (part if problem.batched else part[0] for part in parts)
-        return Result(x_, objective, support, done, count, past, solves.backend)
+    @abc.abstractmethod
+    def objective(self) -> Tensor:
+        """(B,): f(x) plus the penalty."""
 
+    @abc.abstractmethod
+    def advance(self, epoch: int) -> Tensor:
+        """Run one epoch, and return (B,) bool: which members have converged."""
+
+
+class _Record:
+    """What is known of every member, running or stopped."""
+
+    def __init__(self, solver: Solver, batched: bool) -> None:
+        self.batched = batched
+        self.backend = solver.backend
+        self.x = solver.x
+        self.history = [solver.objective()]
+        self.running = torch.arange(len(self.x), device=self.x.device)
+        self.converged = torch.zeros_like(self.running, dtype=torch.bool)
+        self.epochs = torch.zeros_like(self.running)
+
+    def update(self, solver: Solver, epoch: int, converged: Tensor) -> None:
+        self.x = self.x.index_copy(0, self.running, solver.x)
+        self.history.append(self.history[-1].index_copy(0, self.running, solver.objective()))
+        self.converged = self.converged.index_copy(0, self.running, converged)
+        self.epochs = self.epochs.index_fill(0, self.running, epoch)
+
+    def result(self) -> Result:
+        members = slice(None) if self.batched else 0
+        return Result(
+            x=self.x[members].clone(),
+            objective=self.history[-1][members],
+            support=self.x[members] != 0,
+            converged=self.converged[members],
+            epochs=self.epochs[members],
+            history=torch.stack(self.history, 1)[members],
+            backend=self.backend,
+        )
+
+
+def run(solver: Solver, batched: bool, max_epochs: int, callback: Callback | None) -> Result:
+    """Advance `solver` until all its members have converged. Each leaves the batch as it does."""
+    record = _Record(solver, batched)
     with progress_bar("minimize", None, "epochs") as bar:
         for epoch in range(1, max_epochs + 1):
-            before = solves.x
-            solves.greedy_sweep() if order == "greedy" else solves.sweep(partition.sequence(order, generator))
-            done = settled(before, solves, active)
-            if order in ("random", "greedy") and len(which := done.nonzero()[:, 0]):  # these can miss a block
-                part = solves.take(which)
-                part.greedy_check() if order == "greedy" else part.sweep(np.arange(partition.count))
-                done = done.index_copy(0, which, settled(solves.x[which], part, active[which]))
-                solves.put(which, part)
-            x, epochs = x.index_copy(0, active, solves.x), epochs.index_fill(0, active, epoch)
-            history.append(
-                history[-1].index_copy(0, active, solves.value + (solves.lam * (solves.x != 0)).sum(1))
-            )
-            if len(going := (~done).nonzero()[:, 0]) < len(active):
-                converged = converged.index_copy(0, active, done)
-                active, solves = active[going], solves.take(going)
+            converged = solver.advance(epoch)
+            record.update(solver, epoch, converged)
+            going = where_true(~converged)
+            if len(going) < len(converged):
+                record.running = record.running[going]
+                solver = solver.take(going)
             bar.update()
-            if (callback is not None and callback(result())) or not len(active):
-                return result()
+            stopped = callback is not None and callback(record.result())
+            if stopped or not len(going):
+                return record.result()
     warn_unconverged(
-        f"{len(active)} of {len(x)} solves did not converge in {max_epochs} epochs; raise max_epochs or tol."
+        f"{len(record.running)} of {len(record.x)} solves did not converge in {max_epochs} epochs; "
+        "raise max_epochs or tol."
     )
-    return result()
+    return record.result()

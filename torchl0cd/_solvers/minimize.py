@@ -5,61 +5,44 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._data.checks import one_of, real_number, whole_number
-from .._ops import backend as backends
+from .._data.checks import whole_number
 from .._runtime import device_of, full_precision
 from .approximations import Block
-from .autograd_epochs import AutogradEpochs
-from .blocks import ORDERS
-from .driver import Callback, Result, run
+from .autograd_epochs import AutogradEpochs, GreedyEpochs
+from .driver import Callback, Result, Solver, run
+from .exchanges import Exchanges
 from .kernel_epochs import KernelEpochs, obstacle
+from .method import open_method
+from .options import Options
 from .oracle import Objective
-from .problem import open_method, open_problem
+from .problem import Problem, checked_start, open_problem, partition_of
 
 
-def _solve(
-    f: Objective, x0: Any, lam: Any, blocks: Any, approximation: Any, lipschitz: Any, order: str,
-    max_epochs: int, tol: float | None, seed: int, beta: float | None, callback: Callback | None,
-    backend: str, whole: bool = False,
-) -> Result:  # fmt: skip
-    if not callable(approximation):
-        one_of("approximation", approximation, ("separable", "general", "exact"))
-    one_of("order", order, ORDERS)
-    one_of("backend", backend, backends.NAMES)
-    max_epochs, seed = whole_number("max_epochs", max_epochs), whole_number("seed", seed)
-    beta = None if beta is None else real_number("beta", beta, positive=True)
-    tol = None if tol is None else real_number("tol", tol)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, got {callback!r}; pass a function of one Result")
-    with full_precision(device_of(x0)):
-        problem = open_problem(f, "x0", x0, lam, blocks, whole)
-        if tol is None:
-            tol = 1e-9 if problem.x.dtype == torch.float64 else 5e-6
-        method = open_method(problem, approximation, lipschitz, beta, tol)
-        reason = obstacle(problem, method, order)
-        if reason is not None and backend != "auto":
-            raise ValueError(f"backend={backend!r} cannot run this solve: {reason}; use backend='auto'")
-        solves: AutogradEpochs | KernelEpochs
-        # Off the CPU, one block of everything is better done by matrix products than by a sequential kernel.
-        if reason is not None or (whole and backend == "auto" and problem.x.device.type != "cpu"):
-            solves = AutogradEpochs(problem, method)
-        else:
-            solves = KernelEpochs(
-                problem,
-                method,
-                backends.select_backend(backend, problem.x.device, problem.x.dtype, "sweep")(),
-            )
-        return run(problem, method, solves, order, max_epochs, seed, callback)
+def require_k_or_lam(k: Any, lam: Any) -> None:
+    if (k is None) == (lam is None):
+        raise ValueError(
+            f"give exactly one of k and lam, got {'neither' if k is None else 'both'}; "
+            "k is a number of non-zeros, lam a price for each"
+        )
+
+
+def _block_descent(problem: Problem, options: Options, use_kernel: bool = True) -> Solver:
+    method = open_method(problem, options)
+    reason = obstacle(problem, method)
+    if reason is None and use_kernel:
+        return KernelEpochs(problem, method)
+    if options.backend != "auto":
+        raise ValueError(f"backend={options.backend!r} cannot run this solve: {reason}; use backend='auto'")
+    return GreedyEpochs(problem, method) if options.order == "greedy" else AutogradEpochs(problem, method)
 
 
 def minimize(
     f: Objective,
     x0: Any,
     *,
-    lam: Any,
+    lam: Any = None,
     blocks: Any = None,
     approximation: str | Callable[[Block], Tensor] = "exact",
     lipschitz: Any = None,
@@ -70,13 +53,25 @@ def minimize(
     beta: float | None = None,
     callback: Callback | None = None,
     backend: str = "auto",
+    k: int | None = None,
+    groups: Any = None,
+    keep: Any = None,
+    refit: bool = True,
 ) -> Result:
-    """Minimise f(x) + sum_i lam_i |x_i|_0 by RCD-IHT. The objective never rises.
+    """Minimise f(x) + sum_i lam_i |x_i|_0, or f(x) with k non-zeros. The objective never rises.
+
+    With `lam` alone the method is RCD-IHT. With `k` or `groups` it thresholds and exchanges whole supports,
+    always greedily, and refuses the options that describe a sweep: `blocks`, `approximation`, `lipschitz`,
+    a cyclic or shuffled `order`, `beta`, `backend` and `refit`.
 
     Args:
         f: a deterministic function from an (n,) tensor to a scalar tensor, differentiable by autograd.
         x0: the start, (n,), or (B, n) for B solves at once.
         lam: the price of a non-zero: a number, one per block (0 for no penalty), or (B, 1) or (B, blocks).
+        k: the number of non-zeros, in place of `lam`. There are fewer only if another cannot lower f.
+        groups: a label for each coordinate. A group enters whole; `k` counts groups, and `lam` is the
+            price of one, or of each in the sorted order of the labels.
+        keep: indices of coordinates that have no price and do not count towards `k`, such as an intercept.
         blocks: a block size, or a list of index lists that covers every coordinate once. The default is 1.
         approximation: the model of f on a block: "separable" (M/2 |h|^2), "general" (h'Hh/2), "exact"
             (f itself plus beta/2 |h|^2), or a callable from a `Block` to its new values.
@@ -88,14 +83,37 @@ def minimize(
         max_epochs: the limit; reaching it gives a warning.
         tol: stop when no coordinate moves by more than this share of the largest, each measured by its
             curvature. The default is 1e-9 in float64 and 5e-6 in float32.
-        seed: for the order. The global random state is not used.
+        seed: for the order and other random choices. The global random state is not used.
         beta: the proximal weight of the exact model. The default is tiny beside each block's curvature.
         callback: called with a `Result` after each epoch. Returning True stops the solve.
         backend: the sweep kernel for `LeastSquares` and `Logistic`: "auto", "numba", "triton" or "torch".
+        refit: finish a support that has settled by a quasi-Newton solve on it. With False, every move is a
+            step on one block, as in the paper.
     """
-    return _solve(
-        f, x0, lam, blocks, approximation, lipschitz, order, max_epochs, tol, seed, beta, callback, backend
+    require_k_or_lam(k, lam)
+    options = Options(
+        approximation=approximation,
+        lipschitz=lipschitz,
+        order=order,
+        max_epochs=max_epochs,
+        tol=tol,
+        seed=seed,
+        beta=beta,
+        callback=callback,
+        backend=backend,
+        refit=refit,
     )
+    exchanges = k is not None or groups is not None
+    if exchanges:
+        options.require_no_sweep_options(blocks)
+    if k is not None:
+        k = whole_number("k", k)
+        lam = 1.0  # each group counts once
+    with full_precision(device_of(x0)):
+        x = checked_start(f, "x0", x0)
+        problem = open_problem(f, x, lam, partition_of(x, blocks, groups), keep)
+        solver = Exchanges(problem, options, k) if exchanges else _block_descent(problem, options)
+        return run(solver, problem.batched, options.max_epochs, options.callback)
 
 
 def iht(
@@ -112,6 +130,18 @@ def iht(
 
     `lipschitz` is one constant for the whole gradient, and `lam` may have one value per coordinate.
     """
-    return _solve(
-        f, x0, lam, None, "separable", lipschitz, "cyclic", max_epochs, tol, 0, 1.0, callback, "auto", True
+    options = Options(
+        approximation="separable",
+        lipschitz=lipschitz,
+        order="cyclic",
+        max_epochs=max_epochs,
+        tol=tol,
+        callback=callback,
+        refit=False,
     )
+    with full_precision(device_of(x0)):
+        x = checked_start(f, "x0", x0)
+        problem = open_problem(f, x, lam, partition_of(x)).as_one_block()
+        # Off the CPU, one block of everything is better done by matrix products than by a sequential kernel.
+        solver = _block_descent(problem, options, use_kernel=x.device.type == "cpu")
+        return run(solver, problem.batched, options.max_epochs, options.callback)

@@ -12,13 +12,14 @@ from .. import _losses
 from .._data.checks import as_tensor, real_number, require_finite, working_dtype
 from .._data.intake import checked_targets, is_sparse
 from .._runtime import exact_matmul
+from .spectra import eigenvalues
 
 
 class LinearObjective:
     """scale * sum(loss(A x, y)) + l2/2 |x|^2."""
 
     _loss: _losses.Loss
-    _bend: float  # the loss's largest second derivative
+    _max_curvature: float  # the loss's largest second derivative
 
     def __init__(self, A: Any, name: str, y: Any, l2: float, mean: bool) -> None:
         if is_sparse(A):
@@ -37,7 +38,8 @@ class LinearObjective:
             y = checked_targets(name, y.reshape(-1), self._loss, dtype, A.device)
             self._y = (y > 0 if self._loss.targets == "binary" else y).to(dtype, copy=True)
         require_finite("A", self._columns.T)
-        self._scale, self._l2 = 1 / len(A) if mean else 1.0, real_number("l2", l2)
+        self._scale = 1 / len(A) if mean else 1.0
+        self._l2 = real_number("l2", l2)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The value at x (n,), or at each row of x (B, n)."""
@@ -50,13 +52,14 @@ class LinearObjective:
 
     def _cast(self, dtype: torch.dtype) -> LinearObjective:
         other = copy.copy(self)
-        other._columns, other._y = self._columns.to(dtype), self._y.to(dtype)
+        other._columns = self._columns.to(dtype)
+        other._y = self._y.to(dtype)
         return other
 
     def _hessians(self, index: Tensor) -> Tensor:
         """Upper bounds on the Hessians of the blocks `index` (blocks, s)."""
         columns = self._columns[index]
-        hessians = self._scale * self._bend * exact_matmul(columns, columns.mT)
+        hessians = self._scale * self._max_curvature * exact_matmul(columns, columns.mT)
         hessians.diagonal(dim1=1, dim2=2).add_(self._l2)
         return hessians
 
@@ -65,8 +68,8 @@ class LinearObjective:
         columns = self._columns[index]
         small = columns if columns.shape[1] <= columns.shape[2] else columns.mT
         gram = exact_matmul(small, small.mT)
-        top = gram[:, 0, 0] if gram.shape[1] == 1 else torch.linalg.eigvalsh(gram)[:, -1]
-        return self._scale * self._bend * top + self._l2
+        top = gram[:, 0, 0] if gram.shape[1] == 1 else eigenvalues(gram)[:, -1]
+        return self._scale * self._max_curvature * top + self._l2
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(rows={self._columns.shape[1]}, n={len(self._columns)})"
@@ -75,7 +78,8 @@ class LinearObjective:
 class LeastSquares(LinearObjective):
     """f(x) = |A x - b|^2 / 2, for A of shape (rows, n)."""
 
-    _loss, _bend = _losses.Squared(), 1.0
+    _loss = _losses.Squared()
+    _max_curvature = 1.0
 
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__(A, "b", b, 0.0, mean=False)
@@ -84,7 +88,8 @@ class LeastSquares(LinearObjective):
 class Logistic(LinearObjective):
     """f(x) = mean(log(1 + exp(A x)) - y * A x) + l2/2 |x|^2, for labels y in {0, 1} (or -1/+1, or bool)."""
 
-    _loss, _bend = _losses.Logistic(), 0.25
+    _loss = _losses.Logistic()
+    _max_curvature = 0.25
 
     def __init__(self, A: Any, y: Any, l2: float = 0.0) -> None:
         super().__init__(A, "y", y, l2, mean=True)

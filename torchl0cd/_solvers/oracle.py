@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,29 +35,41 @@ def _scalar(value: Any) -> Tensor:
     return value.reshape(())
 
 
+class _Evaluation(NamedTuple):
+    points: Tensor
+    values: Tensor
+    gradients: Tensor
+
+
 class Oracle:
     """Maps `f` over points (b, n) with `torch.func.vmap`, or with a loop if vmap cannot trace it."""
 
-    def __init__(self, f: Objective, x: Tensor) -> None:
-        """Try `f` at the point `x` (n,), so that a faulty objective fails before any work."""
-        self._f, self._functional = f, False
+    def __init__(self, f: Objective, starts: Tensor, unpenalised: Tensor) -> None:
+        """Try `f` at the first of `starts` (B, n), so that a faulty objective fails before any work."""
+        self._f = f
+        self._functional = False
         self._map: Objective = self._loop
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+        self._last: _Evaluation | None = None
+        self._signs: Tensor | None = None
         #: Points per call. The objective's own memory per point is unknown, so this is modest.
-        self.batch = max(2, min(256, 2**22 // len(x)))
+        self.batch = max(2, min(256, 2**22 // starts.shape[1]))
         if isinstance(f, LinearObjective):
             self._map = f
             return
         try:
-            self._differentiate(x[None])
+            self._differentiate(starts[:1])
         except RuntimeError as error:
             if "numpy()" in str(error):
                 raise ValueError(_NO_GRADIENT) from error
             if "Inference tensors" not in str(error):
                 raise
             self._functional = True  # torch.func can differentiate through tensors from inference mode
-            self._differentiate(x[None])
+            self._differentiate(starts[:1])
         self._map = self._first_batch
+        signs = starts.sign() * unpenalised
+        signs = signs[0] * (signs == signs[0]).all(0)
+        if signs.any():
+            self._signs = signs
 
     def _loop(self, points: Tensor) -> Tensor:
         return torch.stack([_scalar(self._f(point)) for point in points])
@@ -92,18 +104,26 @@ class Oracle:
             raise ValueError(_NO_GRADIENT)
         return values.detach(), gradient
 
+    def _within_domain(self, points: Tensor, values: Tensor) -> Tensor:
+        """NaN becomes +inf where an unpenalised coordinate, such as a scale, has left its side of zero."""
+        values = values.to(points.dtype)
+        if self._signs is None:
+            return values
+        crossed = ((points.sign() != self._signs) & (self._signs != 0)).any(1)
+        return values.masked_fill(crossed & values.isnan(), torch.inf)
+
     def values(self, points: Tensor) -> Tensor:
         with torch.no_grad():
             parts = [self._map(points[run]) for run in spans(len(points), self.batch)]
-        return torch.cat(parts).to(points.dtype)
+        return self._within_domain(points, torch.cat(parts))
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients. Asking again for the same points is free."""
-        if self._last is None or self._last[0].shape != points.shape or not self._last[0].equal(points):
+        if self._last is None or not self._last.points.equal(points):
             parts = [self._differentiate(points[run]) for run in spans(len(points), self.batch)]
             values, gradients = parts[0] if len(parts) == 1 else (torch.cat(part) for part in zip(*parts))
-            self._last = points, values.to(points.dtype), gradients
-        return self._last[1:]
+            self._last = _Evaluation(points, self._within_domain(points, values), gradients)
+        return self._last.values, self._last.gradients
 
 
 def reject_nan(values: Tensor, gradients: Tensor | None = None) -> None:

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._data.checks import real_number
 from .._runtime import evaluating
 from .driver import Result
-from .minimize import minimize
+from .groups import group_numbers
+from .minimize import minimize, require_k_or_lam
+
+Parameters = str | Tensor | Iterable[str | Tensor]
 
 
 class _Loss(nn.Module):
@@ -19,34 +23,92 @@ class _Loss(nn.Module):
 
     def __init__(self, module: nn.Module, closure: Callable[[], Tensor]) -> None:
         super().__init__()
-        self.module, self.closure = module, closure
+        self.module = module
+        self.closure = closure
 
     def forward(self) -> Tensor:
         return self.closure()
 
 
-def _chosen(module: nn.Module, parameters: Any) -> dict[str, nn.Parameter]:
+def _named(module: nn.Module, argument: str, parameters: Parameters) -> dict[str, nn.Parameter]:
     known = dict(module.named_parameters())
     names = {id(parameter): name for name, parameter in known.items()}
-    chosen = {}
+    named = {}
     for item in [parameters] if isinstance(parameters, str | Tensor) else parameters:
-        name = item if isinstance(item, str) else names.get(id(item), "a tensor")
+        name = names.get(id(item), "a tensor") if isinstance(item, Tensor) else item
         if name not in known:
             raise ValueError(
-                f"parameters lists {name!r}, which the module lacks; choose from {', '.join(known)}"
+                f"{argument} lists {name!r}, which the module lacks; choose from {', '.join(known)}"
             )
-        chosen[name] = known[name]
-    if len({parameter.device for parameter in chosen.values()}) != 1:
-        raise ValueError(f"parameters must be on one device and not empty, got {list(chosen)}; list some")
-    return chosen
+        named[name] = known[name]
+    return named
+
+
+class _Layout:
+    """Parameters, flattened and joined into one vector."""
+
+    def __init__(self, parameters: dict[str, nn.Parameter]) -> None:
+        if len({parameter.device for parameter in parameters.values()}) != 1:
+            raise ValueError(
+                f"parameters must be on one device and not empty, got {list(parameters)}; list some"
+            )
+        self.parameters = parameters
+        self.sizes = [parameter.numel() for parameter in parameters.values()]
+
+    def joined(self) -> Tensor:
+        return torch.cat([parameter.detach().flatten() for parameter in self.parameters.values()])
+
+    def split(self, x: Tensor) -> dict[str, Tensor]:
+        parts = zip(self.parameters.items(), x.split(self.sizes))
+        return {name: part.view(like.shape).to(like.dtype) for (name, like), part in parts}
+
+    def _require_listed(self, argument: str, names: Iterable[str]) -> None:
+        if others := [name for name in names if name not in self.parameters]:
+            raise ValueError(f"{argument} names {others}, which parameters does not list; add them there")
+
+    def indices(self, names: Iterable[str]) -> np.ndarray:
+        """The coordinates of these parameters."""
+        self._require_listed("keep", names)
+        return np.flatnonzero(np.repeat([name in names for name in self.parameters], self.sizes))
+
+    def prices(self, lam: Mapping[str, Any]) -> np.ndarray:
+        """A price for each coordinate."""
+        if set(lam) != set(self.parameters):
+            raise ValueError(f"lam names {list(lam)}; give one price for each of {list(self.parameters)}")
+        return np.repeat([real_number("lam", lam[name]) for name in self.parameters], self.sizes)
+
+    def labels(self, groups: Mapping[str, Any]) -> np.ndarray:
+        """A group for each coordinate. Those of a parameter that `groups` leaves out are each their own."""
+        self._require_listed("groups", groups)
+        given = [
+            _broadcast(name, groups[name], like) for name, like in self.parameters.items() if name in groups
+        ]
+        grouped = self.indices(groups)
+        labels = len(grouped) + np.arange(sum(self.sizes))
+        if given:
+            labels[grouped] = group_numbers(np.concatenate(given), len(grouped))
+        return labels
+
+
+def _broadcast(name: str, labels: Any, parameter: Tensor) -> np.ndarray:
+    labels = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels)
+    try:
+        return np.broadcast_to(labels, parameter.shape).ravel()
+    except ValueError as error:
+        raise ValueError(
+            f"groups[{name!r}] has shape {labels.shape}; it must broadcast to {tuple(parameter.shape)}"
+        ) from error
 
 
 def minimize_parameters(
     module: nn.Module,
     closure: Callable[[], Tensor],
-    parameters: str | Tensor | Iterable[str | Tensor],
+    parameters: Parameters,
     *,
-    lam: Any,
+    lam: Any = None,
+    k: int | None = None,
+    groups: Any = None,
+    keep: Parameters = (),
     **options: Any,
 ) -> Result:
     """Make `parameters` of `module` sparse under the loss `closure()`, and write the result into them.
@@ -58,34 +120,33 @@ def minimize_parameters(
         closure: computes the loss through `module` and returns it. It must not call `backward`.
         parameters: names or parameters. They are flattened and joined, in this order, to make `x`.
         lam: as for `minimize`, or a mapping from each name to its price.
+        k: the number of non-zeros or groups over all `parameters`, in place of `lam`.
+        groups: as for `minimize`, or a mapping from names to labels that broadcast to the parameter's shape.
+            Equal labels make one group, also across parameters.
+        keep: those of `parameters` that are fitted but have no price and do not count towards `k`.
         **options: those of `minimize`. Here the default `order` is "greedy".
     """
-    chosen = _chosen(module, parameters)
-    sizes, loss = [parameter.numel() for parameter in chosen.values()], _Loss(module, closure)
-    x0 = torch.cat([parameter.detach().flatten() for parameter in chosen.values()])
+    require_k_or_lam(k, lam)
+    layout = _Layout(_named(module, "parameters", parameters))
+    kept = layout.indices(_named(module, "keep", keep))
     if isinstance(lam, Mapping):
-        if set(lam) != set(chosen) or options.get("blocks") is not None:
-            raise ValueError(
-                f"lam names {list(lam)}; give one price for each of {list(chosen)}, and no blocks"
-            )
-        lam = [price for name, size in zip(chosen, sizes) for price in [real_number("lam", lam[name])] * size]
-    elif torch.as_tensor(lam).ndim > 1:
+        if groups is not None or options.get("blocks") is not None:
+            raise ValueError(f"lam names {list(lam)}; with prices by name, give no blocks and no groups")
+        lam = layout.prices(lam)
+    elif lam is not None and torch.as_tensor(lam).ndim > 1:
         raise ValueError("lam is a batch, but a module holds one solution; pass a number or one per block")
-
-    def unflattened(x: Tensor) -> dict[str, Tensor]:
-        return {
-            name: part.view(old.shape).to(old.dtype)
-            for (name, old), part in zip(chosen.items(), x.split(sizes))
-        }
+    if isinstance(groups, Mapping):
+        groups = layout.labels(groups)
+    options.setdefault("order", "greedy")
+    loss = _Loss(module, closure)
 
     def objective(x: Tensor) -> Tensor:
-        return torch.func.functional_call(
-            loss, {f"module.{name}": part for name, part in unflattened(x).items()}, ()
-        )
+        values = {f"module.{name}": part for name, part in layout.split(x).items()}
+        return torch.func.functional_call(loss, values, ())
 
     with evaluating(module):
-        result = minimize(objective, x0, lam=lam, **{"order": "greedy", **options})
+        result = minimize(objective, layout.joined(), lam=lam, k=k, groups=groups, keep=kept, **options)
     with torch.no_grad():
-        for name, part in unflattened(result.x).items():
-            chosen[name].copy_(part)
+        for name, part in layout.split(result.x).items():
+            layout.parameters[name].copy_(part)
     return result

@@ -1,0 +1,29 @@
+"""What counts as no change. Coordinates are weighted by their curvature, so their units do not matter."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+#: The share of its predicted gain that a step must achieve (Armijo's rule).
+SUFFICIENT_DECREASE = 1e-4
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    return 1e-9 if dtype == torch.float64 else 5e-6
+
+
+def inner_tol(tol: float, dtype: torch.dtype) -> float:
+    """The relative step at which an inner search stops: well below `tol`, but above rounding."""
+    eps = torch.finfo(dtype).eps
+    return max(4 * eps, 0.1 * min(tol, eps**0.5))
+
+
+def magnitude(x: Tensor, curvature: Tensor) -> Tensor:
+    """(B,): the size of the largest coordinate, in the units of f."""
+    return (curvature * x.square()).amax(1)
+
+
+def rounding_error(value: Tensor, size: Tensor) -> Tensor:
+    """(B,): how far f can be trusted at a point of that `magnitude`."""
+    return 16 * torch.finfo(value.dtype).eps * (value.abs() + size)

@@ -1,0 +1,32 @@
+"""State that has a row for each member of a batch, so that some members can go on without the others."""
+
+from __future__ import annotations
+
+import copy
+from typing import ClassVar, TypeVar
+
+from torch import Tensor
+
+SomeBatch = TypeVar("SomeBatch", bound="Batch")
+
+
+def where_true(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
+
+
+class Batch:
+    """Methods replace the tensors named in `PER_MEMBER` and never write into them."""
+
+    PER_MEMBER: ClassVar[tuple[str, ...]]
+
+    def take(self: SomeBatch, members: Tensor) -> SomeBatch:
+        """A batch of these members alone."""
+        part = copy.copy(self)
+        for name in self.PER_MEMBER:
+            setattr(part, name, getattr(self, name)[members])
+        return part
+
+    def put(self: SomeBatch, members: Tensor, part: SomeBatch) -> None:
+        """Give these members the state of `part`, which `take` made."""
+        for name in self.PER_MEMBER:
+            setattr(self, name, getattr(self, name).index_copy(0, members, getattr(part, name)))
