@@ -10,7 +10,8 @@ from torchl0cd import prune_features
 
 torch.manual_seed(0)
 images, labels = load_digits(return_X_y=True)
-X, y = torch.tensor(images / 16, dtype=torch.float32).view(-1, 1, 8, 8), torch.tensor(labels)
+X = torch.tensor(images / 16, dtype=torch.float32).view(-1, 1, 8, 8)
+y = torch.tensor(labels)
 batches = list(zip(X[:1400].split(50), y[:1400].split(50)))
 
 first = nn.Conv2d(1, 16, 3), nn.ReLU()

@@ -3,11 +3,16 @@
 import contextlib
 import copy
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from networks import size
 from torch import nn
 from torch.nn import functional as F
+from torch.nn.utils import prune
+from torch.utils.data import DataLoader, TensorDataset
+from truth import ROOT, run_python
 
 from torchl0cd import CompactHead, L0LinearHead, L0LogisticHead, load_pruned, prune_features
 
@@ -22,6 +27,30 @@ class Net(nn.Module):
 
     def forward(self, x):
         return self.fc(self.embed(self, x))
+
+
+class OwnLinear(nn.Linear):
+    def forward(self, x):
+        return F.linear(x, self.weight, self.bias)
+
+
+class NormAndActivation(nn.BatchNorm1d):
+    def __init__(self, channels):
+        super().__init__(channels)
+        self.activation = nn.SiLU(inplace=True)
+
+    def forward(self, x):
+        return self.activation(super().forward(x))
+
+
+class TwoInputs(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = nn.Linear(10, 16)
+        self.fc = nn.Linear(16, 3)
+
+    def forward(self, x, mask):
+        return self.fc(self.body(x * mask).relu())
 
 
 def body(*layers):
@@ -84,25 +113,34 @@ MODELS = {
         ROW,
         "changes the others",
     ),
-    "untraceable": (
+    "branches on its data": (
         lambda: Net(24, lambda net, x: net.first(x if x.sum() < 1e9 else -x), **linears()),
         ROW,
-        "cannot trace",
+        ("first",),
     ),
+    "subclasses": (
+        lambda: Net(24, **body(OwnLinear(40, 24), NormAndActivation(24))),
+        ROW,
+        ("body.0", "body.1"),
+    ),
+    "frozen by no_grad": (
+        lambda: Net(24, torch.no_grad()(lambda net, x: net.first(x).relu()), **linears()),
+        ROW,
+        ("first",),
+    ),
+    "no layer before": (lambda: Net(40, lambda net, x: x), ROW, "do not come from a linear layer"),
 }
-
-
-def size(model):
-    return sum(parameter.numel() for parameter in model.parameters())
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_logits_equal_the_backbone_with_a_sparse_head(name, capsys):
     make, shape, outcome = MODELS[name]
-    model, X = make(), torch.randn(150, *shape)
+    model = make()
+    X = torch.randn(150, *shape)
     y = X.flatten(1)[:, :3].argmax(1)
     model(X)  # moves the running statistics away from their defaults
-    before, state = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    before = copy.deepcopy(model.state_dict())
+    state = torch.get_rng_state()
     unsafe = isinstance(outcome, str)
     with pytest.warns(UserWarning, match=outcome) if unsafe else contextlib.nullcontext():
         pruned = prune_features(model, [(X, y)], k=6)
@@ -126,7 +164,8 @@ def test_logits_equal_the_backbone_with_a_sparse_head(name, capsys):
 
 
 def test_a_40_128_3_network_keeps_707_parameters_and_still_trains():
-    model, X = nn.Sequential(nn.Linear(40, 128), nn.ReLU(), nn.Linear(128, 3)), torch.randn(300, 40)
+    model = nn.Sequential(nn.Linear(40, 128), nn.ReLU(), nn.Linear(128, 3))
+    X = torch.randn(300, 40)
     pruned = pickle.loads(pickle.dumps(prune_features(model, (X, (X[:, 0] > 0).long()), head="2", k=16)))
     assert (size(pruned), pruned(X).shape) == (707, (300, 3))
     pruned(X).sum().backward()
@@ -134,10 +173,135 @@ def test_a_40_128_3_network_keeps_707_parameters_and_still_trains():
 
 
 def test_real_targets_give_a_regression():
-    model, X = Net(24, outputs=2, **body(nn.Linear(40, 24), nn.Tanh())), torch.randn(100, 40)
+    model = Net(24, outputs=2, **body(nn.Linear(40, 24), nn.Tanh()))
+    X = torch.randn(100, 40)
     pruned = prune_features(model, (X, X[:, :2]), k=5, verbose=False)
     head = L0LinearHead(24, 2, k=5, budget="shared").fit(model.body(X), X[:, :2])
     torch.testing.assert_close(pruned(X), head(model.body(X)))
+
+
+def classifier(outputs=3):
+    return Net(16, outputs=outputs, **body(nn.Linear(10, 16), nn.ReLU()))
+
+
+def table():
+    X = torch.randn(120, 10)
+    return X, (X[:, :3] + torch.randn(120, 3)).argmax(1)
+
+
+def test_every_kind_of_batch_gives_the_same_model():
+    model = TwoInputs()
+    X, y = table()
+    mask = torch.rand_like(X)
+    wanted = L0LogisticHead(16, 3, k=4, budget="shared").fit(model.body(X * mask).relu(), y)
+    inputs = {"x": X, "mask": mask}
+    for data, labels in (
+        ([(inputs, y)], None),
+        ((inputs, y), None),
+        ([((X, mask), y)], None),
+        ([{**inputs, "labels": y}], None),
+        ([{**inputs, "kind": y}], "kind"),
+        (DataLoader(TensorDataset(y, X, mask), 50), 0),
+    ):
+        pruned = prune_features(model, data, k=4, labels=labels)
+        assert pruned.body.out_features == 4
+        torch.testing.assert_close(pruned(X, mask), wanted(model.body(X * mask).relu()), atol=1e-3, rtol=0)
+
+
+@pytest.mark.host
+def test_the_pooler_of_bert_is_cut():
+    transformers = pytest.importorskip("transformers")
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+    model = transformers.BertForSequenceClassification(transformers.BertConfig(vocab_size=50, **sizes)).eval()
+    ids = torch.randint(50, (60, 5))
+    pruned = prune_features(model, [{"input_ids": ids, "labels": ids[:, 0] % 2}], head="classifier", k=4)
+    assert pruned.bert.pooler.dense.out_features == 4
+    assert torch.equal(load_pruned(model, pruned.state_dict())(ids).logits, pruned(ids).logits)
+
+
+def test_smoothed_labels_are_classes():
+    X, y = table()
+    for model, soft, loss in (
+        (classifier(1), 0.9 * (y[:, None] == 0) + 0.05, F.binary_cross_entropy_with_logits),
+        (classifier(), 0.85 * F.one_hot(y) + 0.05, F.cross_entropy),
+    ):
+        pruned = prune_features(model, (X, soft), k=8)
+        before, after = pruned.pruning_report.loss
+        assert (before, after) == pytest.approx([loss(net(X), soft).item() for net in (model, pruned)], 1e-4)
+        assert after < before
+
+
+def test_rows_with_no_weight_or_the_label_minus_100_do_not_count():
+    model = classifier()
+    X, y = table()
+    counts = torch.arange(120) < 80
+    wanted = prune_features(model, (X[:80], y[:80]), k=4)
+    for pruned in (
+        prune_features(model, (X, y), k=4, sample_weight=counts.float()),
+        prune_features(model, (X, y.where(counts, -100)), k=4),
+    ):
+        torch.testing.assert_close(pruned(X), wanted(X), atol=1e-3, rtol=0)
+        assert pruned.pruning_report.loss == pytest.approx(wanted.pruning_report.loss, rel=1e-4)
+    with pytest.raises(ValueError, match="shuffle"):
+        prune_features(model, DataLoader(TensorDataset(X, y), 50, shuffle=True), sample_weight=counts.float())
+
+
+@pytest.mark.parametrize("options", [{"l2": 0.5}, {"keep": [0], "effort": 0}, {"loss": "logistic"}])
+def test_options_reach_the_fit(options):
+    model = classifier()
+    X, y = table()
+    head = L0LogisticHead(16, 3, k=4, budget="shared", **options).fit(model.body(X), y)
+    pruned = prune_features(model, (X, y), k=4, **options)
+    torch.testing.assert_close(pruned(X), head(model.body(X)), atol=1e-4, rtol=0)
+
+
+def test_counts_take_an_offset():
+    model = classifier(1)
+    X, _ = table()
+    offset = torch.randn(120)
+    counts = torch.poisson((X[:, 0] + offset).exp())
+    head = L0LinearHead(16, 1, k=4, loss="poisson").fit(model.body(X), counts, offset=offset)
+    pruned = prune_features(model, (X, counts), k=4, loss="poisson", offset=offset)
+    torch.testing.assert_close(pruned(X), head(model.body(X)), atol=1e-3, rtol=0)
+
+
+def test_masked_layers_are_cut_and_keep_their_masks():
+    model = classifier()
+    X, y = table()
+    prune.l1_unstructured(model.body[0], "weight", 0.3)
+    model.fc = L0LogisticHead(16, 3, k=5).fit(model.body(X), y).to_linear(masked=True)
+    pruned = prune_features(model, (X, y), k=4)
+    features = list(pruned.pruning_report.features)
+    assert torch.equal(pruned.body[0].weight_mask, model.body[0].weight_mask[features])
+    torch.testing.assert_close(pruned.body(X), model.body(X)[:, features])
+    assert torch.equal(load_pruned(model, pruned.state_dict())(X), pruned(X))
+
+
+@pytest.mark.parametrize("head", [lambda: nn.Linear(16, 3, bias=False), lambda: L0LogisticHead(16, 3)])
+def test_any_head_becomes_a_linear_layer_and_reloads(head):
+    model = classifier()
+    model.fc = head()
+    X, y = table()
+    pruned = prune_features(model, (X, y), k=4)
+    assert (type(pruned.fc), pruned.fc.in_features) == (nn.Linear, 4)
+    assert torch.equal(load_pruned(model, pruned.state_dict())(X), pruned(X))
+
+
+def test_the_state_of_another_model_is_refused():
+    with pytest.raises(RuntimeError, match=r"size mismatch for body\.0\.weight"):
+        load_pruned(classifier(), MODELS["cnn"][0]().state_dict())
+    with pytest.raises(ValueError, match="head='last' is not a linear layer"):
+        load_pruned(classifier(), classifier().state_dict(), head="last")
+
+
+@pytest.mark.host
+def test_two_ranks_prune_as_one_process_does(tmp_path):
+    def run_rank(rank):
+        program = ROOT / "tests" / "programs" / "prune_on_two_ranks.py"
+        return run_python(program, rank, tmp_path / "store", PYTHONPATH=str(ROOT), OMP_NUM_THREADS="1")
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(run_rank, range(2))) == ["agreed\n"] * 2
 
 
 @pytest.mark.parametrize(

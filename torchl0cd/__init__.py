@@ -6,7 +6,9 @@ from ._linear.results import LinearFit, LinearPath
 from ._linear.selection import Selection, select_k, selection_frequency
 from ._modules.compact import CompactHead
 from ._modules.heads import L0LinearHead, L0LogisticHead
-from ._pruning.prune import load_pruned, prune_features
+from ._pruning.loading import load_pruned
+from ._pruning.network import prune_network
+from ._pruning.prune import prune_features
 from ._solvers.approximations import Block
 from ._solvers.classify import Certificate, classify_minimum
 from ._solvers.driver import Result
@@ -37,6 +39,7 @@ __all__ = [
     "minimize",
     "minimize_parameters",
     "prune_features",
+    "prune_network",
     "select_k",
     "selection_frequency",
     "summarize",

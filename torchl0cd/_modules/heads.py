@@ -45,7 +45,7 @@ def _detach_weight(linear: Any, *_: Any) -> None:
         linear.weight = linear.weight.detach()
 
 
-def _warn_if_ranks_diverge(ranks: Ranks) -> None:
+def warn_if_ranks_diverge(ranks: Ranks) -> None:
     if ranks.alone and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
         warn(
             "Each rank fits its own rows, so the ranks may end with different weights; "
@@ -185,7 +185,7 @@ class L0Head(MaskedLayer):
             self._require_own_weight()
             require_fixed_order(X, sample_weight)
             require_fixed_order(X, offset, "offset")
-            _warn_if_ranks_diverge(ranks)
+            warn_if_ranks_diverge(ranks)
             warn_if_reordered(X, y=y, sample_weight=sample_weight, offset=offset)
             X, y = self._embeddings(X, y, encoder, labels, spill_dir)
         shapes = [shape for shape in ranks.collect(None if y is None else y.shape[1:]) if shape is not None]

@@ -1,106 +1,218 @@
-"""Finding the layers whose channels feed a head and nothing else."""
+"""Finding hidden layers in the trace of a model."""
 
 from __future__ import annotations
 
-import operator
+import contextlib
+import itertools
 from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
-import torch
-from torch import fx, nn
-from torch.nn import functional as F
+from torch import nn
+from torch.nn.utils import parametrize
 
-from .._modules.masked import MaskedLayer
-from .surgery import PER_CHANNEL, PRODUCERS
-
-_POOLS = [f"{kind}Pool{rank}d" for kind in ("Avg", "Max", "AdaptiveAvg", "AdaptiveMax") for rank in (1, 2, 3)]
-_ACTIVATIONS = (
-    "ReLU ReLU6 LeakyReLU ELU SELU CELU GELU SiLU Mish Tanh Sigmoid LogSigmoid Softplus Softsign Hardtanh "
-    "Hardswish Hardsigmoid"
-)
-_MODULES = {
-    getattr(nn, name)
-    for name in [
-        *_ACTIVATIONS.split(),
-        *_POOLS,
-        "Identity",
-        "Flatten",
-        "Dropout",
-        "Dropout1d",
-        "Dropout2d",
-        "Dropout3d",
-    ]
-}
-#: Functions and methods that keep channels apart. The result is also checked on data, which catches a
-#: reshape or a mean along the wrong axis.
-_CALLS = {
-    *(name.lower() for name in _ACTIVATIONS.split()),
-    *(f"{kind}_pool{rank}d" for kind in ("avg", "max", "adaptive_avg", "adaptive_max") for rank in (1, 2, 3)),
-    *("leaky_relu", "relu_", "dropout", "dropout1d", "dropout2d", "dropout3d"),
-    *("flatten", "view", "reshape", "squeeze", "contiguous", "mean", "amax"),
-}
-_FUNCTIONS = {getattr(space, name) for space in (torch, F) for name in _CALLS if hasattr(space, name)}
+from .copies import scratch_copy
+from .hidden import Consumer, HiddenLayer, Unsafe
+from .layers import BATCH_NORMS, CONVOLUTIONS, is_mixing, is_per_channel, weight_of
+from .trace import Node, trace
 
 
-class Unsafe(Exception):
-    """The head's inputs cannot be removed at their source. The message says why."""
+@dataclass
+class Finding:
+    """One set of channels.
 
-
-class _Tracer(fx.Tracer):
-    def is_leaf_module(self, module: nn.Module, name: str) -> bool:
-        return isinstance(module, MaskedLayer) or super().is_leaf_module(module, name)
-
-
-def _reads_shape_only(node: fx.Node) -> bool:
-    return node.target in ("size", "dim") or (node.target is getattr and node.args[1] == "shape")
-
-
-def _describe(model: nn.Module, node: fx.Node) -> str:
-    if node.op == "call_module":
-        return f"{node.target} ({type(model.get_submodule(str(node.target))).__name__})"
-    if node.target in (operator.add, operator.iadd, torch.add, "add", "add_"):
-        return "a sum of branches (a residual connection)"
-    return "the model's input" if node.op == "placeholder" else f"the operation {node.name}"
-
-
-def _chain(model: nn.Module, head: str) -> list[str]:
-    try:
-        nodes = list(_Tracer().trace(model).nodes)
-    except Exception as error:  # tracing runs the user's code, which can raise anything
-        raise Unsafe(f"torch.fx cannot trace the model ({error})") from error
-    calls = Counter(node.target for node in nodes if node.op == "call_module")
-    read = {str(node.target).rpartition(".")[0] for node in nodes if node.op == "get_attr"}
-    owners = Counter(id(parameter) for _, parameter in model.named_parameters(remove_duplicate=False))
-    if calls[head] != 1:
-        raise Unsafe(f"{head} is not called once as a layer of its own")
-    node, layers = next(node for node in nodes if node.op == "call_module" and node.target == head), []
-    while True:
-        node = node.all_input_nodes[0]
-        module = model.get_submodule(str(node.target)) if node.op == "call_module" else None
-        known = node.target in (_CALLS if node.op == "call_method" else _FUNCTIONS)
-        if type(module) not in (*_MODULES, *PER_CHANNEL, *PRODUCERS) and not known:
-            raise Unsafe(f"the head's inputs come through {_describe(model, node)}")
-        if sum(not _reads_shape_only(user) for user in node.users) > 1:
-            raise Unsafe(f"the output of {_describe(model, node)} is also used elsewhere")
-        if module is None or type(module) in _MODULES:
-            continue
-        shared = any(owners[id(parameter)] > 1 for parameter in module.parameters())
-        if calls[node.target] > 1 or node.target in read or shared or module._forward_pre_hooks:
-            raise Unsafe(f"{_describe(model, node)} is shared or has hooks")
-        if getattr(module, "groups", 1) != 1:
-            raise Unsafe(f"{_describe(model, node)} is a grouped convolution")
-        layers.append(str(node.target))
-        if type(module) in PRODUCERS:
-            return layers[::-1]
-
-
-def feeding_layers(model: nn.Module, head: str, width: int) -> list[str]:
-    """The Linear or convolution behind the head's `width` inputs, then the per-channel layers after it.
-
-    It changes the model's modes. Both are traced, since a branch may exist only in training.
+    Attributes:
+        producers, consumers: the layers that output them and that read them.
+        outcome: the hidden layer that they form, or why they cannot shrink.
+        head: the producer, if it is a plain layer that narrows its inputs down to the model's output.
     """
-    layers = _chain(model.eval(), head)
-    if _chain(model.train(), head) != layers:
-        raise Unsafe("the model takes another path in training")
-    if len(model.get_submodule(layers[0]).get_parameter("weight")) != width:
-        raise Unsafe(f"the head reads positions of {layers[0]}'s feature map, not whole channels")
-    return layers
+
+    producers: tuple[str, ...]
+    consumers: tuple[str, ...]
+    outcome: HiddenLayer | Unsafe
+    head: Consumer | None
+
+
+@dataclass
+class _Component:
+    """The nodes that one set of channels passes through."""
+
+    producers: set[Node] = field(default_factory=set)
+    between: set[Node] = field(default_factory=set)
+    consumers: set[Node] = field(default_factory=set)
+
+    @property
+    def reaches_output(self) -> bool:
+        return any(node.is_model_output for node in self.producers | self.between)
+
+
+def _component_of(start: Node, at_its_input: bool) -> _Component:
+    """All that can be reached from one side of a mixing layer, in either direction, without crossing one."""
+    found = _Component()
+    pending = [(start, at_its_input)]
+    while pending:
+        node, at_its_input = pending.pop()
+        if not is_mixing(node.layer):
+            members = found.between
+        else:
+            members = found.consumers if at_its_input else found.producers
+        if node in members:
+            continue
+        members.add(node)
+        if members is not found.producers:
+            pending += [(earlier, False) for earlier in node.inputs]
+        if members is not found.consumers:
+            pending += [(later, True) for later in node.outputs]
+    return found
+
+
+def _sources(node: Node) -> frozenset[Node]:
+    """The nearest layers upstream that make channels."""
+    sources = set()
+    seen = {node}
+    pending = [node]
+    while pending:
+        current = pending.pop()
+        if is_mixing(current.layer) or (current.layer is not None and not current.inputs):
+            sources.add(current)
+        else:
+            pending += [earlier for earlier in current.inputs if earlier not in seen]
+            seen.update(current.inputs)
+    return frozenset(sources)
+
+
+def _sums_branches(node: Node) -> bool:
+    """Unlike the sum inside an activation's formula, whose terms all come from one layer."""
+    if not node.operation.startswith("AddBackward"):
+        return False
+    return len({sources for sources in map(_sources, node.inputs) if sources}) > 1
+
+
+def _is_attention(nodes: set[Node]) -> bool:
+    operations = " ".join(node.operation for node in nodes)
+    return "Attention" in operations or ("Softmax" in operations and "Bmm" in operations)
+
+
+class _Graph:
+    """With `training`, the model takes its training branches, but norms and dropout stay in eval mode."""
+
+    def __init__(self, model: nn.Module, inputs: Any, training: bool = False) -> None:
+        model = scratch_copy(model)
+        for module in model.modules():
+            is_container = any(True for _ in module.children()) and not is_per_channel(module)
+            module.training = training and is_container
+        self.names = {layer: name for name, layer in model.named_modules()}
+        self.owners = Counter(id(value) for layer in self.names for value in layer.parameters(recurse=False))
+        self.order = {node: position for position, node in enumerate(trace(model, inputs))}
+        self.calls = Counter(node.layer for node in self.order)
+
+    def _in_order(self, nodes: Collection[Node]) -> list[Node]:
+        """The calls of layers among `nodes`."""
+        return [node for node in self.order if node in nodes]
+
+    def _names(self, nodes: Collection[Node]) -> tuple[str, ...]:
+        return tuple(self.names[node.layer] for node in self._in_order(nodes))
+
+    def _describe(self, layer: nn.Module) -> str:
+        return f"{self.names[layer]} ({type(layer).__name__})"
+
+    def _is_shared(self, layer: nn.Module) -> bool:
+        return self.calls[layer] > 1 or any(self.owners[id(value)] > 1 for value in layer.parameters())
+
+    def _norm_after(self, node: Node) -> str | None:
+        norm = node.outputs[0].layer if len(node.outputs) == 1 and not node.is_model_output else None
+        if isinstance(norm, BATCH_NORMS) and norm.running_mean is not None and not self._is_shared(norm):
+            return self.names[norm] if norm.num_features == len(weight_of(node.layer)) else None
+        return None
+
+    def _check_path(self, found: _Component) -> None:
+        if _is_attention(found.between):
+            raise Unsafe("the channels belong to attention heads")
+        if any(map(_sums_branches, found.between)):
+            raise Unsafe("the channels join a sum of branches (a residual stream)")
+        for node in self._in_order(found.between):
+            if getattr(node.layer, "groups", 1) > 1 and not is_per_channel(node.layer):
+                raise Unsafe(f"{self._describe(node.layer)} is a grouped convolution")
+            if not is_per_channel(node.layer):
+                raise Unsafe(f"the channels pass through {self._describe(node.layer)}, which cannot be cut")
+        if any(node.operation.startswith("CatBackward") for node in found.between):
+            raise Unsafe("the channels are concatenated with others")
+        if not found.producers:
+            raise Unsafe("the channels do not come from a linear layer or a convolution")
+        if found.reaches_output:
+            raise Unsafe("the channels reach the model's output")
+
+    def _check_layer(self, layer: nn.Module, is_consumer: bool) -> None:
+        if self._is_shared(layer):
+            raise Unsafe(f"{self._describe(layer)} is shared")
+        is_computed = "weight" in vars(layer) and not hasattr(layer, "weight_mask")
+        if parametrize.is_parametrized(layer) or (is_consumer and is_computed):
+            raise Unsafe(f"{self._describe(layer)} computes its weight from other parameters")
+
+    def _hidden_layer(self, found: _Component) -> HiddenLayer:
+        self._check_path(found)
+        for node in self._in_order(found.producers | found.between | found.consumers):
+            self._check_layer(node.layer, node in found.consumers)
+        last_made = max(self.order[node] for node in found.producers)
+        consumers = tuple(
+            Consumer(self.names[node.layer], self._norm_after(node), is_gate=self.order[node] <= last_made)
+            for node in self._in_order(found.consumers)
+        )
+        if all(consumer.is_gate for consumer in consumers):
+            raise Unsafe("no later layer reads the channels")
+        sizes = [weight_of(node.layer).shape[0] for node in found.producers]
+        sizes += [weight_of(node.layer).shape[1] for node in found.consumers]
+        if any(size % min(sizes) for size in sizes):
+            raise Unsafe("the channels are not read one by one")
+        return HiddenLayer(min(sizes), self._names(found.producers), self._names(found.between), consumers)
+
+    def _head(self, found: _Component) -> Consumer | None:
+        if found.consumers or len(found.producers) > 1 or not found.reaches_output:
+            return None
+        (node,) = found.producers
+        layer = node.layer
+        is_plain = type(layer) in (nn.Linear, *CONVOLUTIONS) and isinstance(layer.weight, nn.Parameter)
+        if not is_plain or self._is_shared(layer) or layer.weight.shape[0] >= layer.weight.shape[1]:
+            return None
+        return Consumer(self.names[layer], self._norm_after(node))
+
+    def _components(self) -> Iterator[_Component]:
+        visited: set[tuple[Node, bool]] = set()
+        for node, at_its_input in itertools.product(self.order, (True, False)):
+            if is_mixing(node.layer) and (node, at_its_input) not in visited:
+                found = _component_of(node, at_its_input)
+                visited |= {(producer, False) for producer in found.producers}
+                visited |= {(consumer, True) for consumer in found.consumers}
+                yield found
+
+    def findings(self) -> list[Finding]:
+        """One for each set of channels, in the order in which they are read."""
+        findings = []
+        for found in self._components():
+            try:
+                outcome: HiddenLayer | Unsafe = self._hidden_layer(found)
+            except Unsafe as error:
+                outcome = error
+            producers = self._names(found.producers)
+            findings.append(Finding(producers, self._names(found.consumers), outcome, self._head(found)))
+        names = self._names(self.order)
+
+        def read_at(finding: Finding) -> int:
+            return -1 if isinstance(finding.outcome, Unsafe) else names.index(finding.outcome.readers[0].name)
+
+        return sorted(findings, key=read_at)
+
+
+def find_channels(model: nn.Module, inputs: Any) -> list[Finding]:
+    """The sets of channels in a model. None can shrink that training connects otherwise."""
+    findings = _Graph(model, inputs).findings()
+    in_training = []
+    with contextlib.suppress(Exception):  # in training mode a model may demand targets
+        in_training = _Graph(model, inputs, training=True).findings()
+    outcomes = {name: finding.outcome for finding in in_training for name in finding.producers}
+    for finding in findings:
+        outcome = finding.outcome
+        if isinstance(outcome, HiddenLayer) and outcomes.get(outcome.name, outcome) != outcome:
+            finding.outcome = Unsafe("the model takes another path in training")
+    return findings

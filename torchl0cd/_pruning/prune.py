@@ -1,24 +1,28 @@
-"""`prune_features` and `load_pruned`."""
+"""`prune_features`."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._data.batches import batches_of, input_device
+from .._data.calls import Arguments, is_texts
 from .._data.checks import whole_number
-from .._linear.options import Options
-from .._losses import REGRESSION
-from .._modules.compact import CompactHead
-from .._modules.encoding import batches_of, encode, input_device, moved
-from .._modules.heads import L0Head, L0LinearHead, L0LogisticHead, blank_head, linear_from
-from .._runtime import evaluating, full_precision, warn
-from .graph import Unsafe, feeding_layers
-from .surgery import PER_CHANNEL, PRODUCERS, keep_channels, replace
+from .._data.ranks import Ranks
+from .._modules.encoding import encode, require_fixed_order
+from .._modules.heads import L0Head, linear_from
+from .._runtime import warn
+from .copies import full_copy, parameter_count, scratch_copy, unwrapped
+from .graph import find_channels
+from .hidden import HiddenLayer, Unsafe
+from .layers import weight_of
+from .refitting import find_head, head_input, labelled_rows, refit_head, sparse_head
+from .running import cloned
+from .surgery import cut, replace
+from .trial import check_cuts
 
 
 @dataclass(frozen=True)
@@ -41,77 +45,78 @@ class PruningReport:
         )
 
 
-def _find_head(model: nn.Module, name: str) -> nn.Linear | L0Head:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}; pass the network itself")
-    layers = {
-        key: layer for key, layer in model.named_modules() if key and isinstance(layer, nn.Linear | L0Head)
-    }
-    if name not in layers:
-        raise ValueError(f"head={name!r} is not a linear layer of the model; choose from {list(layers)[-8:]}")
-    return layers[name]
+def _read(
+    model: nn.Module, head: str, data: Any, labels: str | int | None, progress: bool | None
+) -> tuple[Tensor, Tensor | None, Any]:
+    """What the head reads, its labels, and the inputs of one batch. The last two are None without a batch."""
+    is_pair = isinstance(data, tuple | list) and len(data) == 2
+    if is_pair and (is_texts(data[0]) or any(hasattr(part, "shape") for part in data)):
+        data = batches_of(*data)
+    samples: list[Any] = []
 
+    def encoder(*items: Any) -> Tensor:
+        inputs = items[0] if len(items) == 1 else Arguments(items)
+        if not samples:
+            samples.append(cloned(inputs))
+        return head_input(model, head, inputs)
 
-def _at_head(model: nn.Module, name: str, inputs: Any) -> tuple[Tensor, Tensor]:
-    """The head's input and output in a forward pass."""
-    seen: list[tuple[Tensor, Tensor]] = []
-    hook = model.get_submodule(name).register_forward_hook(
-        lambda _, args, kwargs, output: seen.append(((*args, *kwargs.values())[0], output.clone())),
-        with_kwargs=True,
+    layer = find_head(model, head)
+    X, y = encode(
+        data, encoder, layer.in_features, layer.weight.device, None, progress, labels, layer.out_features
     )
+    return X, y, samples[0] if samples else None
+
+
+def _source(model: nn.Module, head: str, features: Tensor, sample: Any) -> HiddenLayer:
+    """The hidden layer that only the head reads, if it can be cut down to `features`."""
     try:
-        model(inputs)
-    finally:
-        hook.remove()
-    if len(seen) != 1:
-        raise ValueError(
-            f"head={name!r} ran {len(seen)} times in a forward pass; name a layer that runs once"
-        )
-    return seen[0]
+        findings = find_channels(model, sample)
+    except Exception as error:  # tracing runs the user's code with gradients, which can raise anything
+        raise Unsafe(f"autograd cannot trace the model ({error})") from error
+    hidden = next(finding.outcome for finding in findings if head in finding.consumers)
+    if isinstance(hidden, Unsafe):
+        raise hidden
+    if len(hidden.consumers) > 1:
+        raise Unsafe(f"the output of {hidden.name} is also used elsewhere")
+    if weight_of(model.get_submodule(head)).shape[1] != hidden.channels:
+        raise Unsafe(f"the head reads positions of {hidden.name}'s feature map, not whole channels")
+    if len(features) == 0:
+        raise Unsafe("a layer needs at least one channel")
+    check_cuts(model, {hidden: features}, sample)
+    return hidden
 
 
-def _sparse_head(old: nn.Linear | L0Head, y: Tensor, k: int, options: dict[str, Any]) -> L0Head:
-    if options.get("loss") is not None:
-        regression = options["loss"] in REGRESSION
-    elif old.out_features > 1 and y.shape[1:] in ((), (1,)):
-        regression = False
+def _install(model: nn.Module, head: str, sparse: L0Head, sample: Any, ranks: Ranks) -> HiddenLayer | Unsafe:
+    """Put in the sparse head, and cut the layer before it. Returns that layer, or why it stays."""
+    replace(model, head, linear_from(sparse.weight, sparse.bias))
+    outcome: HiddenLayer | Unsafe | None = None
+    with ranks.together():
+        try:
+            if sample is not None:
+                outcome = _source(model, head, sparse.selected_features, sample)
+        except Unsafe as error:
+            outcome = error
+    outcome = next(first for first in ranks.collect(outcome) if first is not None)
+    if isinstance(outcome, HiddenLayer):
+        cut(model, outcome, sparse.selected_features)
     else:
-        regression = not bool(((y == 0) | (y == 1)).all() or (y.float().abs() == 1).all())
-    kind = L0LinearHead if regression else L0LogisticHead
-    return blank_head(kind, old.weight.detach(), k=k, budget="shared", **options)
-
-
-def _mean_loss(sparse: L0Head, layer: nn.Module, X: Tensor, y: Tensor) -> float:
-    y, reading = sparse._targets(y)
-    loss = Options(reading["loss"], huber_delta=sparse.options.get("huber_delta", 1.0)).make_loss()
-    y = y.float().reshape(len(X), -1).T
-    y = y if loss.name in REGRESSION else y.clamp(min=0)  # labels -1/+1
-    y = y == torch.arange(sparse.out_features, device=y.device)[:, None] if loss.coupled else y
-    return float(loss.value(layer(X).float().T, y.float()).sum(0).mean())
-
-
-def _shrunk_copy(model: nn.Module, name: str, sparse: L0Head, sample: Any) -> tuple[nn.Module, list[str]]:
-    features, smaller = sparse.selected_features, copy.deepcopy(model)
-    layers = feeding_layers(copy.deepcopy(model), name, sparse.in_features)
-    replace(smaller, name, linear_from(sparse.weight[:, features], sparse.bias))
-    try:
-        for layer in layers:
-            keep_channels(smaller.get_submodule(layer), features)
-        with evaluating(smaller), evaluating(model):
-            found, wanted = (
-                _at_head(smaller, name, sample)[0],
-                _at_head(model, name, sample)[0][..., features],
-            )
-    except (RuntimeError, IndexError, ValueError) as error:
-        raise Unsafe(f"the forward pass depends on the number of channels ({error})") from error
-    slack = torch.finfo(wanted.dtype).eps ** 0.5 * 10
-    if found.shape != wanted.shape or not (found - wanted).norm() <= slack * wanted.norm():
-        raise Unsafe("removing channels changes the others")
-    return smaller, layers
+        replace(model, head, sparse.compact())
+        warn(f"Only the head shrinks: it selects its features by index, as {outcome}.")
+    return outcome
 
 
 def prune_features(
-    model: nn.Module, data: Any, *, head: str = "fc", k: int = 32, verbose: bool = True, **options: Any
+    model: nn.Module,
+    data: Any,
+    *,
+    head: str = "fc",
+    k: int = 32,
+    verbose: bool = True,
+    labels: str | int | None = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    process_group: Any = None,
+    **options: Any,
 ) -> nn.Module:
     """A smaller copy of `model` whose head is refitted on the best `k` of its input features.
 
@@ -120,67 +125,43 @@ def prune_features(
     `pruning_report` has `features`, `parameters`, `loss`, `shrunk` and `reason`.
 
     Args:
-        data: a loader of (input, label) batches, or a tuple `(inputs, labels)`.
+        data: a loader of batches with labels, or a tuple `(inputs, labels)`.
         head: the name of the final `nn.Linear`, as in `model.named_modules()`.
         verbose: print the report.
+        labels: the key or position of the label in a batch, if it is not the usual one.
+        sample_weight, offset: as for a head's `fit`, in the order of the rows.
+        process_group: a `torch.distributed` group whose ranks each hold the model and some of the rows.
         **options: those of the heads. The loss follows from the labels unless `loss` is given.
     """
-    old, k = _find_head(model, head), whole_number("k", k, 1)
-    if taken := sorted({"budget", "lam"} & set(options)):
-        raise TypeError(f"prune_features keeps k shared features and takes no {taken[0]}; leave it out")
-    if isinstance(data, tuple | list) and len(data) == 2 and hasattr(data[0], "shape"):
-        data = batches_of(*data)
-    device = old.weight.device
-    samples: list[Any] = []
-    _sparse_head(old, torch.zeros(1), k, options)  # checks the options before the data is encoded
+    ranks = Ranks(process_group, input_device(model, torch.device("cpu")))
+    with torch.inference_mode(False), torch.no_grad():
+        with ranks.together():
+            network, prefix = unwrapped(model)
+            head = str(head).removeprefix(prefix)
+            k = whole_number("k", k, 1)
+            if taken := sorted({"budget", "lam"} & set(options)):
+                raise TypeError(
+                    f"prune_features keeps k shared features and takes no {taken[0]}; leave it out"
+                )
+            sparse_head(find_head(network, head), k, options)  # checks the options before the data is read
+            require_fixed_order(data, sample_weight)
+            require_fixed_order(data, offset, "offset")
+            pruned = full_copy(network)
+            dense = scratch_copy(pruned)
+            X, y, sample = _read(dense, head, data, labels, options.get("progress"))
+            old = find_head(dense, head)
+            rows = None if y is None else labelled_rows(old, X, y, sample_weight, offset)
+        sparse, losses = refit_head(old, rows, k, options, ranks)
+        outcome = _install(pruned, head, sparse, sample, ranks)
 
-    def encoder(inputs: Any) -> Tensor:
-        inputs = moved(inputs, input_device(pruned, device))
-        samples[:] = samples or [copy.deepcopy(inputs)]
-        return _at_head(pruned, head, inputs)[0]
-
-    with full_precision(device):
-        pruned = copy.deepcopy(model)
-        with evaluating(pruned):
-            X, y = encode(data, encoder, old.in_features, device, None, options.get("progress"))
-        if y is None:
-            raise ValueError("data gave no rows; pass a loader that is not empty or used up")
-        sparse = _sparse_head(old, y, k, options).fit(X, y)
-        losses = _mean_loss(sparse, pruned.get_submodule(head), X, y), _mean_loss(sparse, sparse, X, y)
-        layers: list[str] = []
-        reason = None
-        try:
-            pruned, layers = _shrunk_copy(pruned, head, sparse, samples[0])
-        except Unsafe as error:
-            reason = str(error)
-            replace(pruned, head, sparse.compact())
-            warn(f"Only the head shrinks: it selects its features by index, as {reason}.")
-    before, after = (sum(parameter.numel() for parameter in net.parameters()) for net in (model, pruned))
     report = PruningReport(
-        tuple(sparse.selected_features.tolist()), (before, after), losses, tuple(layers), reason
+        features=tuple(sparse.selected_features.tolist()),
+        parameters=(parameter_count(network), parameter_count(pruned)),
+        loss=losses,
+        shrunk=() if isinstance(outcome, Unsafe) else outcome.producers + outcome.per_channel,
+        reason=str(outcome) if isinstance(outcome, Unsafe) else None,
     )
     object.__setattr__(pruned, "pruning_report", report)
     if verbose:
         print(report)
-    return pruned
-
-
-def load_pruned(model: nn.Module, state_dict: Mapping[str, Tensor], *, head: str = "fc") -> nn.Module:
-    """A copy of the unpruned `model`, cut to the shapes in a pruned `state_dict` and loaded from it."""
-    old = _find_head(model, head)
-    if f"{head}.weight" not in state_dict:
-        raise ValueError(f"state_dict has no {head}.weight; pass the head that prune_features was given")
-    pruned, like = copy.deepcopy(model), old.weight.detach()
-    if f"{head}.index" in state_dict:
-        replace(
-            pruned, head, CompactHead(old.in_features, old.out_features, device=like.device, dtype=like.dtype)
-        )
-    else:
-        kept = torch.arange(state_dict[f"{head}.weight"].shape[-1], device=like.device)
-        for name, layer in pruned.named_modules():
-            own = layer.state_dict(prefix=f"{name}.") if type(layer) in (*PRODUCERS, *PER_CHANNEL) else {}
-            if any(key in state_dict and state_dict[key].shape[:1] != own[key].shape[:1] for key in own):
-                keep_channels(layer, kept)
-        replace(pruned, head, linear_from(like[:, kept], like[:, 0]))
-    pruned.load_state_dict(state_dict)
     return pruned

@@ -1,0 +1,62 @@
+"""What `prune_network` did."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+#: A reason for skipping is printed with at most this many of its layers.
+_NAMES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """One hidden layer.
+
+    Attributes:
+        channels: their number before and after.
+        kept: the indices of those that stay.
+        error: what the next layer misses of its target, in root mean square, as a share of that target.
+    """
+
+    channels: tuple[int, int]
+    kept: tuple[int, ...]
+    error: float
+
+
+@dataclass(frozen=True)
+class NetworkReport:
+    """What `prune_network` did. Pairs are (before, after), and layers go by the name of what outputs them.
+
+    Attributes:
+        multiply_adds: those of the linear layers and convolutions, for one example of the first batch.
+        layers: the hidden layers that were pruned.
+        skipped: the linear layers and convolutions whose outputs cannot shrink, each with the reason.
+        needs_load_pruned: the model has a Hugging Face config that cannot describe its new widths.
+    """
+
+    parameters: tuple[int, int]
+    multiply_adds: tuple[int, int]
+    layers: dict[str, LayerReport]
+    skipped: dict[str, str]
+    needs_load_pruned: bool
+
+    def __str__(self) -> str:
+        indent = max(map(len, ["layer", *self.layers]))
+        lines = [f"{'layer':{indent}}  {'channels':^14}  error"]
+        for name, layer in self.layers.items():
+            before, after = layer.channels
+            lines.append(f"{name:{indent}}  {before:5} -> {after:<5}  {layer.error:5.1%}")
+        for reason in dict.fromkeys(self.skipped.values()):
+            names = [name for name, own in self.skipped.items() if own == reason]
+            more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+            lines.append(f"Skipped {', '.join(names[:_NAMES_SHOWN])}{more}: {reason}.")
+        if self.needs_load_pruned:
+            lines.append(
+                "The config cannot describe these widths: reload with load_pruned, not from_pretrained."
+            )
+        for label, (before, after) in (
+            ("parameters:", self.parameters),
+            ("multiply-adds:", self.multiply_adds),
+        ):
+            lines.append(f"{label:14} {before:,} -> {after:,} ({after / max(1, before):.1%})")
+        return "\n".join(lines)
