@@ -53,7 +53,7 @@ def plot_scores(selection: Any, *, ax: Any = None) -> Any:
     ks = np.arange(means.shape[1])
     for l2, mean, error in zip(selection.l2s, means, selection.errors.cpu().numpy()):
         (line,) = ax.plot(
-            ks, mean, marker=".", label=f"l2 = {l2 if isinstance(l2, str) else format(l2, 'g')}"
+            ks, mean, marker=".", label=f"l2 = {l2:g}" if isinstance(l2, float) else "l2 by output"
         )
         ax.fill_between(ks, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
     chosen = means[selection.l2s.index(selection.l2), selection.k]

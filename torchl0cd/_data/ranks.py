@@ -29,6 +29,10 @@ class Ranks:
     def alone(self) -> bool:
         return self.group is None
 
+    @property
+    def rank(self) -> int:
+        return 0 if self.group is None else dist.get_rank(self.group)
+
     def sum(self, values: Tensor) -> Tensor:
         """May overwrite `values`."""
         return self._reduce(values, "SUM")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import Any, Literal
 
 from .._data.intake import Given
 from .._search.search import expected_steps, search
+from .auto_ridge import settled
 from .options import check_sparsity
 from .packing import pack, ridges, warm_state
 from .results import LinearFit
@@ -20,7 +21,7 @@ def fit_linear(
     loss: str,
     k: int | None = None,
     lam: float | None = None,
-    l2: float = 1e-4,
+    l2: float | Literal["auto"] = 1e-4,
     budget: str = "per_output",
     effort: int = 1,
     sample_weight: Any = None,
@@ -33,7 +34,7 @@ def fit_linear(
     process_group: Any = None,
     class_weight: Any = None,
     n_classes: int | None = None,
-    huber_delta: float = 1.0,
+    huber_delta: float | Literal["auto"] = 1.0,
     init: Any = None,
     max_passes: int = 1000,
     backend: str = "auto",
@@ -59,7 +60,9 @@ def fit_linear(
         loss: "squared", "logistic", "multinomial", "squared_hinge", "huber", "poisson" or "gamma".
         k: the number of features. Give either this or `lam`.
         lam: the price of each thing that k would count: a weight, a shared feature or a group.
-        l2: the ridge.
+        l2: the ridge, or "auto" to choose it, and how hard to search, for the best loss on new rows. Each
+            independent problem gets its own, from four folds; see the result's `l2`. With under four rows
+            of a second class, or under eight rows, it is 1 / n (times the loss's curvature in regression).
         budget: "per_output" (k features for each output or class), "shared" (the same k for all) or
             "total" (k weights over all outputs).
         effort: 0 is greedy, 1 adds exchanges and detours, 2 and 3 add random restarts. More effort
@@ -71,11 +74,12 @@ def fit_linear(
         nonnegative: allow no negative weight.
         fit_intercept: without it the bias is zero, and features are scaled but not centred.
         standardize: if False, the ridge applies to the raw weights.
-        seed: for restarts. The global random state is not used.
+        seed: for restarts, and the folds of `l2="auto"`. The global random state is not used.
         process_group: a `torch.distributed` group whose ranks each hold some of the rows.
         class_weight: "balanced", a mapping from label to weight, or one weight per class.
         n_classes: for "multinomial", if y may lack the last classes.
-        huber_delta: the error at which "huber" turns linear.
+        huber_delta: the error at which "huber" turns linear, or "auto" for 1.345 robust standard
+            deviations of the errors. All outputs share it.
         init: a previous fit, or weights shaped like the result's. Their support replaces the greedy start.
         max_passes: the most passes in one descent of a `lam` fit.
         backend: "auto", "numba", "triton" or "torch". One that is named and cannot run is an error.
@@ -115,6 +119,7 @@ def fit_linear(
 
     given = Given(X, y, sample_weight, offset)
     with open_session("fit_linear", given, process_group, options, own_checks) as (session, own):
+        session = settled(session, own["k"] or 0, own["lam"])
         with session.untracked():
             layout = session.layout(own["k"] or 0, own["lam"])
             state = layout.wanting(own["k"] or 0)
@@ -124,6 +129,8 @@ def fit_linear(
             state, converged = search(layout.task, state)
             report(layout.task, state, converged, own["k"])
             packed = pack(layout, state, converged)
-            l2 = ridges(layout, packed.objective[0])
+            ridge = ridges(layout, packed.objective[0])
         design = layout.task.design
-        return packed.fit(0, design.features, design.ops.name, session.data.feature_names, l2)
+        return packed.fit(
+            0, design.features, design.ops.name, session.data.feature_names, ridge, session.huber_delta
+        )

@@ -114,3 +114,29 @@ def make_folds(cv: Any, data: Dataset, loss: Loss, seed: int) -> Folds:
     pairs = row_pairs(_split(cv, data, loss) if is_splitter(cv) else cv, rows)
     train, test = (torch.stack([_counts(part, rows) for part in side]) for side in zip(*pairs))
     return Folds(train.to(data.design.device), test.to(data.design.device))
+
+
+def dealt_folds(count: int, data: Dataset, seed: int) -> Folds:
+    """Folds (1 or sets, count, rows) that do not depend on the other problems of a batch, nor on the ranks.
+
+    Softmax classes are dealt evenly, and one with fewer rows than there are folds is never held out.
+    """
+    weighted = (data.weights > 0).any(1)
+    strata = torch.zeros_like(weighted, dtype=torch.long)
+    if data.classes is not None:
+        strata = data.labels.argmax(1) if data.soft else data.labels[:, 0]
+    shards = data.design.ranks.collect(torch.where(weighted, strata + 1, 0).cpu())
+    sets = max(len(shard) for shard in shards)
+    strata = torch.cat([shard.expand(sets, -1) for shard in shards], 1)
+    weighted = strata > 0
+
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.rand(strata.shape[1], generator=generator, dtype=torch.float64, device="cpu")
+    # Rows without weight use up no draw and no place, so that they change nothing.
+    places = (strata + draws[weighted.cumsum(1) - 1]).argsort(1).argsort(1) - (~weighted).sum(1, keepdim=True)
+    sizes = strata.new_zeros((sets, int(strata.max()) + 1)).scatter_add_(1, strata, weighted.long())
+    labels = (places % count).masked_fill(sizes.gather(1, strata) < count, -1)
+
+    own = labels.split([shard.shape[1] for shard in shards], 1)[data.design.ranks.rank]
+    test = (own[:, None] == torch.arange(count, device="cpu")[:, None]).to(data.design.device)
+    return Folds(~test, test)

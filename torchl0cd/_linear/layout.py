@@ -26,6 +26,13 @@ from .options import Options, group_members, kept_features, weight_limits
 _FLOOR = {torch.float32: 2e-12, torch.float64: 1e-20}
 
 
+class Ridges(NamedTuple):
+    """The l2 of the search and of the result. Each broadcasts to (data sets, replicas, outputs of y)."""
+
+    search: Tensor | float
+    final: Tensor | float
+
+
 class Layout(NamedTuple):
     """A task, and what it takes to turn its states into results."""
 
@@ -52,7 +59,7 @@ def output_means(task: Task, table: Table, vectors: Tensor, function: Callable[[
     return design.ranks.sum(means)
 
 
-def _outputs(data: Dataset, grid: tuple[int, int, int], weight_columns: int, l2: float) -> Outputs:
+def _outputs(data: Dataset, grid: tuple[int, int, int], weight_columns: int, ridges: Ridges) -> Outputs:
     """Where each output's vectors are. What depends on their values is filled in later."""
     design = data.design
     number = torch.arange(math.prod(grid), device=design.device)
@@ -69,7 +76,8 @@ def _outputs(data: Dataset, grid: tuple[int, int, int], weight_columns: int, l2:
         targets=vectors(data.labels),
         weights=replica * weight_columns + output % weight_columns,
         offsets=number if data.offsets is None else vectors(data.offsets),
-        l2=zeros + l2,
+        l2=(zeros.view(grid) + ridges.search).flatten(),
+        final_l2=(zeros.view(grid) + ridges.final).flatten(),
         intercept=zeros,
         ceiling=zeros,
         floor=zeros,
@@ -127,7 +135,7 @@ def _target_table(data: Dataset, classifies: bool) -> Table:
     return Table(data.labels, design)
 
 
-def _target_means(task: Task, classes: int) -> Tensor:
+def target_means(task: Task, classes: int) -> Tensor:
     if not task.targets.holds_classes:
         return output_means(task, task.targets, task.outputs.targets, lambda y: y)
     design = task.design
@@ -166,7 +174,7 @@ def _with_empty_model(task: Task, intercept: Tensor, classes: int) -> Task:
 
 
 def lay_out(
-    data: Dataset, weights: Tensor, options: Options, lam: float | None, progress: Progress
+    data: Dataset, weights: Tensor, options: Options, ridges: Ridges, lam: float | None, progress: Progress
 ) -> Layout:
     """`weights` is (1 or sets, replicas, 1 or outputs, n). Each replica is a problem of its own."""
     design = data.design
@@ -186,7 +194,7 @@ def lay_out(
         loss=loss,
         budget=budget,
         price=lam,
-        outputs=_outputs(data, grid, weight_columns, options.l2),
+        outputs=_outputs(data, grid, weight_columns, ridges),
         features=features,
         targets=_target_table(data, loss.classifies),
         weights=table,
@@ -202,7 +210,7 @@ def lay_out(
 
     level = intercept = task.outputs.intercept
     if options.fit_intercept:
-        means = _target_means(task, grid[2])
+        means = target_means(task, grid[2])
         if loss.targets == "real":
             task, level = _centred(task, data, means)
         intercept = loss.link(means - level)

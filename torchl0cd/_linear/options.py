@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Final, Literal
 
 import numpy as np
 import torch
@@ -20,13 +20,24 @@ from .._ops import backend
 from .._search.bounds import Bounds
 from .._search.budgets import BUDGETS
 
+AUTO: Final = "auto"
+DEFAULT_L2 = 1e-4
+
+
+def number_or_auto(name: str, value: Any, positive: bool = False) -> float | Literal["auto"]:
+    if not isinstance(value, str):
+        return real_number(name, value, positive=positive)
+    if value != AUTO:
+        raise TypeError(f'{name} must be a number or "auto", got {value!r}; pass one of those')
+    return AUTO
+
 
 @dataclass
 class Options:
     """What `fit_linear`, `fit_path` and the heads have in common. `fit_linear` documents each field."""
 
     loss: str
-    l2: float = 1e-4
+    l2: float | Literal["auto"] = DEFAULT_L2
     budget: str = "per_output"
     effort: int = 1
     groups: Any = None
@@ -37,7 +48,7 @@ class Options:
     seed: int = 0
     class_weight: Any = None
     n_classes: int | None = None
-    huber_delta: float = 1.0
+    huber_delta: float | Literal["auto"] = 1.0
     max_passes: int = 1000
     backend: str = "auto"
     workspace_mb: float | None = None
@@ -50,8 +61,8 @@ class Options:
         one_of("loss", self.loss, LOSSES)
         one_of("budget", self.budget, BUDGETS)
         one_of("backend", self.backend, backend.NAMES)
-        self.l2 = real_number("l2", self.l2)
-        self.huber_delta = real_number("huber_delta", self.huber_delta, positive=True)
+        self.l2 = number_or_auto("l2", self.l2)
+        self.huber_delta = number_or_auto("huber_delta", self.huber_delta, positive=True)
         self.effort = whole_number("effort", self.effort, 0, 3)
         self.seed = whole_number("seed", self.seed, 0, 2**63 - 1)
         self.max_passes = whole_number("max_passes", self.max_passes, 1)
@@ -86,7 +97,7 @@ class Options:
         return Request(self.backend, BUDGETS[self.budget].shared, ranks, self.workspace_mb, self.spill_dir)
 
     def make_loss(self) -> Loss:
-        return make_loss(self.loss, self.huber_delta)
+        return make_loss(self.loss, 1.0 if self.huber_delta == AUTO else self.huber_delta)
 
 
 def checked_options(caller: str, options: dict[str, Any]) -> Options:

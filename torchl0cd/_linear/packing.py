@@ -71,7 +71,7 @@ def pack(layout: Layout, state: State, converged: Tensor) -> Packed:
 
 def ridges(layout: Layout, like: Tensor) -> Tensor:
     """Each problem's l2, shaped `like` one point's objective."""
-    l2 = layout.task.outputs.l2[layout.empty.outputs[:, 0, 0]]
+    l2 = layout.task.outputs.final_l2[layout.empty.outputs[:, 0, 0]]
     return l2.view(like.numel(), -1)[:, 0].view(like.shape).to(like.dtype)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from .._data.checks import one_of, whole_number
 from .._data.intake import Given
 from .._search.path import expected_path_steps, search_path
 from .._search.state import State, joined
+from .auto_ridge import settled
 from .layout import Layout
 from .packing import pack, ridges
 from .prices import priced_points
@@ -39,7 +41,8 @@ def fit_path(
         max_k: the largest k.
         over: "k", or "lam" for `lam` fits on a falling grid of prices, `path.lams`, computed so that each
             point has a new support. Sizes that no price selects are then left out.
-        **options: any other option of `fit_linear` except `k`, `lam` and `init`.
+        **options: any other option of `fit_linear` except `k`, `lam` and `init`. What is "auto" is
+            chosen once, for `max_k`.
     """
 
     def own_checks() -> dict[str, Any]:
@@ -51,6 +54,7 @@ def fit_path(
         own,
     ):
         session.progress.expect(expected_path_steps(own["max_k"]))
+        session = settled(session, own["max_k"])
         return path_over_k(session, own["max_k"]) if over == "k" else _path_over_lam(session, own["max_k"])
 
 
@@ -72,6 +76,7 @@ def _as_path(
         design.ops.name,
         session.data.feature_names,
         ridges(layout, packed.objective[0]),
+        session.huber_delta,
     )
 
 
@@ -96,6 +101,8 @@ def fold_paths(session: Session, weights: Tensor, max_k: int, l2: Any) -> list[L
 
 
 def _path_over_lam(session: Session, max_k: int) -> LinearPath:
+    if session.ridges is not None:  # a price is weighed against the objective, so there can be only one ridge
+        session = dataclasses.replace(session, ridges=session.ridges._replace(search=session.ridges.final))
     layout, states, _ = _searched(session, max_k)
     with session.untracked():
         lams, ks, fits, flags = zip(*priced_points(layout.task, states, max_k))

@@ -1,4 +1,4 @@
-"""A path over prices. A price selects a corner of the hull of the path over k, which so gives grid and starts."""
+"""A path over prices. Each selects a corner of the hull of the path over k, which gives grid and starts."""
 
 from __future__ import annotations
 

@@ -31,6 +31,7 @@ class LinearFit:
         backend: the kernels that ran: "numba", "triton" or "torch".
         feature_names: the columns of X if it was a DataFrame, and otherwise None.
         l2: the ridge, like `objective`. It is None in a fit saved by version 0.1.
+        huber_delta: the delta of a "huber" fit, and otherwise None.
     """
 
     weight: Tensor
@@ -41,6 +42,7 @@ class LinearFit:
     backend: str
     feature_names: Names | None = None
     l2: Tensor | None = None
+    huber_delta: float | None = None
 
     def predict(self, X: Any, offset: Any = None) -> Tensor:
         """The linear output (logits, or the log of the mean), (n, T), for dense or sparse X.
@@ -95,12 +97,26 @@ class Packed(NamedTuple):
         return weight[..., :-1].contiguous(), support[..., :-1].contiguous()
 
     def fit(
-        self, point: int, features: int, backend: str, names: Names | None, l2: Tensor | None
+        self,
+        point: int,
+        features: int,
+        backend: str,
+        names: Names | None,
+        l2: Tensor | None,
+        huber_delta: float | None,
     ) -> LinearFit:
         weight, support = self.dense(point, features)
         bias, objective, converged = (part[point].clone() for part in self[2:])
         return LinearFit(
-            weight, bias, support, objective, converged, backend, names, None if l2 is None else l2.clone()
+            weight,
+            bias,
+            support,
+            objective,
+            converged,
+            backend,
+            names,
+            None if l2 is None else l2.clone(),
+            huber_delta,
         )
 
 
@@ -121,6 +137,7 @@ class LinearPath:
     _backend: str
     feature_names: Names | None = None
     _l2: Tensor | None = None
+    _huber_delta: float | None = None
 
     @property
     def objective(self) -> Tensor:
@@ -138,7 +155,9 @@ class LinearPath:
     def __getitem__(self, point: int) -> LinearFit:
         if not -len(self) <= (point := operator.index(point)) < len(self):
             raise IndexError(f"the path has the points 0 to {len(self) - 1}, got {point}; fit a larger max_k")
-        return self._packed.fit(point, self._features, self._backend, self.feature_names, self._l2)
+        return self._packed.fit(
+            point, self._features, self._backend, self.feature_names, self._l2, self._huber_delta
+        )
 
     def __iter__(self) -> Iterator[LinearFit]:
         return (self[point] for point in range(len(self)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,12 +17,14 @@ from .._data.names import in_order, per_row
 from .._data.table import weight_table
 from .._search.path import expected_path_steps
 from .._search.search import expected_steps, search
-from .folds import make_folds, weighted_rows
-from .options import check_sparsity
+from .auto_delta import with_chosen_delta
+from .auto_ridge import settled
+from .folds import Folds, make_folds, weighted_rows
+from .options import AUTO, DEFAULT_L2, check_sparsity, number_or_auto
 from .packing import pack
 from .path import fold_paths, path_over_k
 from .results import LinearFit, LinearPath
-from .scoring import HeldOut, Scores, checked_scorer, held_out, loss_scores, scorer_scores
+from .scoring import HeldOut, checked_scorer, held_out, loss_scores, scorer_scores
 from .session import Session, open_session, report
 
 
@@ -32,7 +34,7 @@ class Selection:
 
     Attributes:
         k: the chosen size.
-        l2: the chosen ridge.
+        l2: the chosen ridge. If "auto" chose one for each of several outputs, a tensor like `fit.l2`.
         path: the path over all of X at that ridge.
         l2s: the ridges that were tried.
         scores: (len(l2s), folds, max_k + 1): the held-out loss, averaged over outputs; or with
@@ -42,9 +44,9 @@ class Selection:
     """
 
     k: int
-    l2: float
+    l2: float | Tensor
     path: LinearPath
-    l2s: tuple[float, ...]
+    l2s: tuple[Any, ...]
     scores: Tensor
     errors: Tensor
     scoring: str | None = None
@@ -62,7 +64,8 @@ class Selection:
     def __repr__(self) -> str:
         score = float(self.scores[self.l2s.index(self.l2), :, self.k].mean())
         limit = ", at_max_k=True" if self.at_max_k else ""
-        return f"Selection(k={self.k}, l2={self.l2:g}, {self.scoring or 'held_out_loss'}={score:.6g}{limit})"
+        ridge = "by output" if isinstance(self.l2, Tensor) else f"{self.l2:g}"
+        return f"Selection(k={self.k}, l2={ridge}, {self.scoring or 'held_out_loss'}={score:.6g}{limit})"
 
 
 def _single_problem(session: Session, name: str) -> Tensor:
@@ -107,14 +110,39 @@ def _test_sets(session: Session, data: Dataset, counts: Any, scorer: Any) -> lis
     return [held_out(data, count) for count in counts]
 
 
-def _scores(session: Session, paths: list[LinearPath], tests: list[HeldOut], scorer: Any) -> Scores:
-    """(folds, points) scores of each fold's path on its rows."""
+class _Trial(NamedTuple):
+    """The paths under one ridge, a path to a fold, and how they did on held-out rows."""
+
+    paths: list[LinearPath]
+    scores: Tensor  # (folds, points)
+    costs: Tensor  # (points,): the mean score, signed so that lower is better
+    errors: Tensor  # (points,): of that mean
+
+
+def _try_ridge(
+    session: Session, l2: Any, max_k: int, folds: Folds | None, tests: list[HeldOut], scorer: Any
+) -> _Trial:
+    """Without `folds`, one path is fitted on all rows."""
+    if folds is None:
+        paths = [path_over_k(session, max_k, l2=l2)]
+    else:
+        paths = fold_paths(session, session.weights() * folds.train[:, None], max_k, l2)
     loss = session.options.make_loss()
-    scores = [
+    results = [
         loss_scores(path, test, loss) if scorer is None else scorer_scores(path, test, loss, scorer)
         for path, test in zip(paths, tests)
     ]
-    return Scores(*map(torch.stack, zip(*scores)))
+    scores, variances = (torch.stack(part).to(session.data.design.dtype) for part in zip(*results))
+    remedy = "check that every fold suits the score"
+    require("the held-out score", scores, lambda part: ~part.isnan(), "a number", remedy)
+    errors = scores.std(0) / math.sqrt(len(tests)) if len(tests) > 1 else variances[0].sqrt()
+    return _Trial(paths, scores, scores.mean(0) if scorer is None else -scores.mean(0), errors)
+
+
+def _reported_ridge(path: LinearPath) -> float | Tensor:
+    l2 = path[0].l2
+    assert l2 is not None
+    return float(l2) if l2.numel() == 1 else l2
 
 
 def _best(costs: Tensor, errors: Tensor, rule: str) -> tuple[int, int]:
@@ -144,10 +172,11 @@ def select_k(
 
     Args:
         max_k: the largest k to try.
-        l2: a ridge, or several to choose from.
+        l2: a ridge, several to choose from, or "auto" as in `fit_linear`, which goes by the loss.
         cv: a number of shuffled folds (stratified for classes), a fold label for each row (-1 is never held
             out), (train, test) pairs of row indices or masks, or a scikit-learn splitter.
-        validation: `(X, y)` to score on in place of `cv`. Its sample weights (or None) and its offset may follow.
+        validation: `(X, y)` to score on in place of `cv`. Its sample weights (or None) and its offset
+            may follow.
         rule: "min" for the best score, or "1se" for the smallest k within one standard error of it.
         scoring: a scikit-learn scorer or its name, such as "roc_auc", in place of the loss.
         **options: as for `fit_path`.
@@ -155,37 +184,41 @@ def select_k(
     max_k = whole_number("max_k", max_k)
     rule = one_of("rule", rule, ("min", "1se"))
     scorer = None if scoring is None else checked_scorer(scoring)
-    l2s = tuple(real_number("l2", value) for value in (l2 if np.ndim(l2) else [l2]))
+    l2s = tuple(real_number("l2", value) for value in l2) if np.ndim(l2) else (number_or_auto("l2", l2),)
     if not l2s:
         raise ValueError("l2 is empty; pass at least one ridge")
 
     given = Given(X, y, sample_weight, offset)
-    with open_session("select_k", given, None, {"loss": loss, **options}) as (session, _):
-        session.progress.expect(expected_path_steps(max_k) * (len(l2s) + (validation is None)))
-        weights = _single_problem(session, "select_k")
+    with open_session("select_k", given, None, {"loss": loss, "l2": l2s[0], **options}) as (session, _):
+        automatic = l2s[0] == AUTO
+        session.progress.expect(expected_path_steps(max_k) * (len(l2s) + automatic + (validation is None)))
+        _single_problem(session, "select_k")
+        folds = None
         if validation is None:
             folds = make_folds(
                 per_row(cv, X), session.data, session.options.make_loss(), session.options.seed
             )
             tests = _test_sets(session, session.unweighed, folds.test, scorer)
-            paths = [fold_paths(session, weights * folds.train[:, None], max_k, ridge) for ridge in l2s]
         else:
             tests = _test_sets(session, _validation_set(session, validation), [None], scorer)
-            paths = [[path_over_k(session, max_k, l2=ridge)] for ridge in l2s]
         if len(tests) == 1 and scorer is not None and rule == "1se":
             raise ValueError(
                 "rule='1se' needs several folds to find a scorer's error; pass cv, or rule='min'"
             )
 
-        results = [_scores(session, fitted, tests, scorer) for fitted in paths]
-        scores, variances = (torch.stack(part).to(session.data.design.dtype) for part in zip(*results))
-        remedy = "check that every fold suits the score"
-        require("the held-out score", scores, lambda part: ~part.isnan(), "a number", remedy)
-        errors = scores.std(1) / math.sqrt(len(tests)) if len(tests) > 1 else variances[:, 0].sqrt()
-        ridge, k = _best(scores.mean(1) if scorer is None else -scores.mean(1), errors, rule)
-        path = path_over_k(session, max_k, l2=l2s[ridge]) if validation is None else paths[ridge][0]
+        session = with_chosen_delta(session, max_k, None)
+        if automatic:  # the best ridges depend on the size, so the default ridge first finds that roughly
+            rough = _try_ridge(session, DEFAULT_L2, max_k, folds, tests, scorer)
+            session = settled(session, max(int(rough.costs.argmin()), min(1, max_k)), folds=folds)
+        trials = [_try_ridge(session, ridge, max_k, folds, tests, scorer) for ridge in l2s]
+        errors = torch.stack([trial.errors for trial in trials])
+        best, k = _best(torch.stack([trial.costs for trial in trials]), errors, rule)
+        path = path_over_k(session, max_k, l2=l2s[best]) if validation is None else trials[best].paths[0]
+
+    ridges: tuple[Any, ...] = (_reported_ridge(path),) if automatic else l2s
+    scores = torch.stack([trial.scores for trial in trials])
     name = scoring if scoring is None or isinstance(scoring, str) else "score"
-    return Selection(k, l2s[ridge], path, l2s, scores, errors, name)
+    return Selection(k, ridges[best], path, ridges, scores, errors, name)
 
 
 def selection_frequency(
@@ -213,6 +246,7 @@ def selection_frequency(
         design = session.data.design
         draws = own["draws"]
         weights = _single_problem(session, "selection_frequency")
+        session = settled(session, own["k"] or 0, own["lam"])
         rows = weighted_rows(session.data)
         session.require_room(own["k"] or 0, draws, weights.shape[2])
         generator = torch.Generator().manual_seed(session.options.seed)

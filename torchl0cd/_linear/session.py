@@ -18,6 +18,7 @@ from .._data.class_weights import weigh_classes
 from .._data.intake import Dataset, Given, open_dataset
 from .._data.names import column_names, reordering
 from .._data.ranks import Ranks
+from .._losses import Huber
 from .._runtime import (
     Progress,
     device_of,
@@ -31,8 +32,8 @@ from .._search.budgets import BUDGETS
 from .._search.loops import counts
 from .._search.state import State
 from .._search.task import Task
-from .layout import Layout, lay_out
-from .options import Options, checked_options
+from .layout import Layout, Ridges, lay_out
+from .options import AUTO, DEFAULT_L2, Options, checked_options
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,12 @@ class Session:
     unweighed: Dataset  # `data` before class weights
     options: Options
     progress: Progress
+    ridges: Ridges | None = None  # what l2="auto" has chosen
+
+    @property
+    def huber_delta(self) -> float | None:
+        loss = self.options.make_loss()
+        return loss.parameter if isinstance(loss, Huber) else None
 
     def weights(self) -> Tensor:
         """(1 or sets, replicas, 1 or outputs, n). Under softmax, each column of weights is a problem."""
@@ -79,11 +86,12 @@ class Session:
     def layout(
         self, k: int, lam: float | None = None, points: int = 1, weights: Tensor | None = None, **changes: Any
     ) -> Layout:
-        """For `points` fits of up to `k` groups, with other `weights` or `changes` to the options if given."""
+        """For `points` fits of up to `k` groups, with any other `weights` or `changes` to the options."""
         weights = self.weights() if weights is None else weights
         self.require_room(k, weights.shape[1], weights.shape[2], points)
         options = dataclasses.replace(self.options, **changes) if changes else self.options
-        return lay_out(self.data, weights, options, lam, self.progress)
+        l2 = DEFAULT_L2 if options.l2 == AUTO else options.l2  # the default serves until a choice
+        return lay_out(self.data, weights, options, self.ridges or Ridges(l2, l2), lam, self.progress)
 
 
 def _fingerprint(value: Any) -> str:

@@ -86,7 +86,8 @@ def finish(task: Task, state: State) -> tuple[State, Tensor]:
     certified = torch.ones_like(state.k, dtype=torch.bool)
     if task.price is not None:
         state, certified = certify(_at_level(task, 0), state)
-    state, solved = steps.refit_all(dataclasses.replace(task, precise=True), state)
+    task = dataclasses.replace(task.with_ridge(task.outputs.final_l2), precise=True)
+    state, solved = steps.refit_all(task, state)
     return state, solved & certified
 
 

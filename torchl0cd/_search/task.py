@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -26,6 +26,7 @@ class Outputs(NamedTuple):
     weights: Tensor  # its vector in `Task.weights`, and its row in the tables of features
     offsets: Tensor  # its vector in `Task.offsets`
     l2: Tensor
+    final_l2: Tensor  # that of the result, if the search runs under another
     intercept: Tensor  # a good one for the empty model
     ceiling: Tensor  # its share of the value there; a refit never starts far above it
     floor: Tensor  # differences in value below this are rounding
@@ -86,6 +87,10 @@ class Task:
     @property
     def fixed_count(self) -> int:
         return self.features.fixed.shape[1]
+
+    def with_ridge(self, l2: Tensor) -> Task:
+        """With another l2 for each output. A state needs a refit before its value holds there."""
+        return replace(self, outputs=self.outputs._replace(l2=l2))
 
     def columns(self, outputs: Tensor, groups: Tensor) -> Tensor:
         """(P, S, K): the fixed columns, then those of `groups` (P, S, slots). Padding is -1."""

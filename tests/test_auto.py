@@ -1,0 +1,214 @@
+"""`l2="auto"` and `huber_delta="auto"`."""
+
+import pytest
+import torch
+from sklearn.linear_model import HuberRegressor
+from torch.nn import functional as F
+from truth import BUDGETS, LOSSES, assert_same_fit, best_on_support, make_data, objective
+
+from torchl0cd import L0LogisticHead, fit_linear, fit_path, select_k, selection_frequency
+from torchl0cd.estimators import L0Classifier, L0ClassifierCV, L0Regressor
+
+
+def randn(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def assert_optimal(fit, loss, X, y, **options):
+    """The fit's objective is the documented one at its own `l2`, and the lowest on its support."""
+    l2 = float(fit.l2)
+    value = objective(loss, X, y, fit.weight, fit.bias, l2, **options).sum()
+    assert float(fit.objective) == pytest.approx(float(value), rel=1e-8)
+    assert value <= best_on_support(loss, X, y, fit.support, l2=l2, **options) + 1e-8
+
+
+@pytest.mark.parametrize("budget", BUDGETS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_weights_are_optimal_at_the_reported_ridge(loss, budget):
+    X, y = make_data(loss, outputs=None if budget == "per_output" else 3)
+    fit = fit_linear(X, y, loss=loss, k=3, budget=budget, l2="auto")
+    assert fit.l2.shape == fit.objective.shape
+    assert_optimal(fit, loss, X, y)
+
+
+def test_few_rows_do_not_give_confident_mistakes():
+    X = randn(1080, 500)
+    y = (X[:, :20].sum(1) + 3 * randn(1080, seed=1) > 0).double()
+
+    def test_loss(**options):
+        fit = fit_linear(X[:80], y[:80], loss="logistic", k=8, **options)
+        return F.binary_cross_entropy_with_logits(fit.predict(X[80:])[:, 0], y[80:])
+
+    assert test_loss(l2="auto") < 0.72
+    assert test_loss() > 1.5
+
+
+def test_clear_data_is_searched_hard_and_hardly_shrunk():
+    """The two true features nearly cancel, so a ranking finds only the decoys."""
+    X = randn(200, 30)
+    X[:, 1] = X[:, 0] + 0.3 * X[:, 1]
+    y = X[:, 1] - X[:, 0]
+    X[:, 2:6] += 2 * y[:, None]
+    fit = fit_linear(X, y + 0.01 * randn(200, seed=1), loss="squared", k=2, l2="auto")
+    assert fit.weight[0, :2].tolist() == pytest.approx([-1, 1], abs=0.01)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_each_output_gets_the_choice_that_it_would_get_alone(loss):
+    X = randn(100, 60)
+    Y = torch.stack([X[:, 0] - X[:, 1], randn(100, seed=1)], 1)
+    Y = Y > 0 if loss == "logistic" else Y
+    fit = fit_linear(X, Y, loss=loss, k=2, l2="auto")
+    assert fit.l2[1] > 10 * fit.l2[0]
+    for output in range(2):
+        alone = fit_linear(X, Y[:, output], loss=loss, k=2, l2="auto")
+        torch.testing.assert_close(alone.l2[0], fit.l2[output])
+        torch.testing.assert_close(alone.weight[0], fit.weight[output])
+
+
+def test_each_data_set_and_each_column_of_weights_gets_its_own_choice():
+    X, y = map(torch.stack, zip(*(make_data("multinomial", seed=seed) for seed in range(2))))
+    batch = fit_linear(X, y, loss="multinomial", k=2, l2="auto")
+    weights = randn(120, 2).exp()
+    columns = fit_linear(X[0], y[0], loss="multinomial", k=2, l2="auto", sample_weight=weights)
+    for i in range(2):
+        torch.testing.assert_close(batch.l2[i], fit_linear(X[i], y[i], loss="multinomial", k=2, l2="auto").l2)
+        alone = fit_linear(X[0], y[0], loss="multinomial", k=2, l2="auto", sample_weight=weights[:, i])
+        torch.testing.assert_close(columns.l2[i], alone.l2)
+
+
+@pytest.mark.parametrize("scale", [2e-5, 1e5])
+@pytest.mark.parametrize("loss", ["squared", "huber", "poisson", "gamma"])
+def test_the_units_of_y_do_not_matter(loss, scale):
+    logarithmic = loss in ("poisson", "gamma")
+    X, y = make_data("poisson" if logarithmic else loss)
+    y = y + 0.5
+    options = {"loss": loss, "k": 4, "l2": "auto", "huber_delta": "auto"}
+    plain = fit_linear(X, y, **options)
+    scaled = fit_linear(X, y * scale, **options)
+    weight = scaled.weight if logarithmic else scaled.weight / scale
+    torch.testing.assert_close(weight, plain.weight, rtol=1e-3, atol=1e-6)
+
+
+def test_without_standardising_the_ridge_follows_the_units_of_x():
+    X, y = make_data("logistic")
+    plain = fit_linear(X, y, loss="logistic", k=3, l2="auto", standardize=False)
+    scaled = fit_linear(1000 * X, y, loss="logistic", k=3, l2="auto", standardize=False)
+    torch.testing.assert_close(1000 * scaled.weight, plain.weight)
+    assert_optimal(plain, "logistic", X, y, standardize=False)
+
+
+@pytest.mark.parametrize("loss", ["huber", "multinomial"])
+def test_rows_without_weight_and_the_scale_of_weights_change_nothing(loss):
+    X, y = make_data(loss)
+    weights = randn(120).exp() * (torch.arange(120) % 3 > 0)
+    used = weights > 0
+    options = {"loss": loss, "k": 3, "l2": "auto", "huber_delta": "auto"}
+    fit = fit_linear(X, y, sample_weight=weights, **options)
+    assert_same_fit(fit, fit_linear(X[used], y[used], sample_weight=50 * weights[used], **options), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("loss", "y"),
+    [
+        ("logistic", torch.arange(40) < 3),
+        ("logistic", torch.arange(40) < 1),
+        ("multinomial", torch.arange(40) % 20),
+        ("squared", randn(7)),
+    ],
+)
+def test_too_few_rows_for_folds_give_the_stated_ridge(loss, y):
+    X = randn(len(y), 30, seed=1)
+    fit = fit_linear(X, y, loss=loss, k=2, l2="auto")
+    assert float(fit.l2) == pytest.approx(1 / len(y))
+    assert_optimal(fit, loss, X, y)
+
+
+def test_one_small_class_does_not_stop_the_choice():
+    y = torch.arange(81) % 2
+    y[0] = 2
+    fit = fit_linear(randn(81, 200), y, loss="multinomial", k=4, l2="auto", n_classes=4)
+    assert fit.l2 > 10 / 81  # the labels are noise
+
+
+def test_a_priced_fit_has_one_ridge():
+    X, y = make_data("logistic")
+    fit = fit_linear(X, y, loss="logistic", lam=0.02, l2="auto")
+    assert_same_fit(fit, fit_linear(X, y, loss="logistic", lam=0.02, l2=float(fit.l2)))
+    path = fit_path(X, y, loss="logistic", max_k=4, over="lam", l2="auto")
+    assert_same_fit(path[-1], fit_path(X, y, loss="logistic", max_k=4, over="lam", l2=float(path[0].l2))[-1])
+
+
+def test_a_path_takes_the_ridge_of_its_last_point():
+    X, y = make_data("logistic")
+    path = fit_path(X, y, loss="logistic", max_k=4, l2="auto")
+    torch.testing.assert_close(path[2].l2, fit_linear(X, y, loss="logistic", k=4, l2="auto").l2)
+    assert_optimal(path[2], "logistic", X, y)
+
+
+@pytest.mark.parametrize("held_out", [False, True])
+def test_select_k_finds_the_true_size(held_out):
+    X, _ = make_data("squared", n=300, p=30, rho=0.8)
+    y = (X / X.std(0))[:, [3, 4, 20]] @ X.new_tensor([1, -1, 0.5]) + 0.2 * randn(300)
+    options = {"validation": (X[200:], y[200:])} if held_out else {}
+    selection = select_k(X[:200], y[:200], loss="squared", max_k=10, l2="auto", rule="1se", **options)
+    assert selection.fit.support[0].nonzero().flatten().tolist() == [3, 4, 20]
+    assert selection.l2s == (selection.l2,) == (float(selection.fit.l2),)
+    assert_optimal(selection.fit, "squared", X[:200], y[:200])
+
+
+def test_select_k_reports_a_ridge_for_each_output():
+    X, Y = make_data("squared", outputs=2)
+    selection = select_k(X, Y, loss="squared", max_k=4, l2="auto")
+    assert torch.equal(selection.l2, selection.fit.l2)
+    assert "by output" in repr(selection)
+
+
+def test_bootstrap_draws_heads_and_estimators_take_it():
+    X, y = make_data("multinomial")
+    fit = fit_linear(X, y, loss="multinomial", k=2, l2="auto")
+    frequency = selection_frequency(X, y, loss="multinomial", k=2, l2="auto", draws=8)
+    assert frequency[fit.support].mean() > 0.5
+    head = L0LogisticHead(12, 3, k=2, l2="auto", dtype=X.dtype).fit(X, y)
+    torch.testing.assert_close(head.weight.detach(), fit.weight)
+    torch.testing.assert_close(torch.tensor(L0Classifier(k=2, l2="auto").fit(X, y).coef_), fit.weight)
+    assert L0ClassifierCV(max_k=3, l2="auto").fit(X, y).l2_ > 1e-4
+
+
+@pytest.mark.parametrize("outlier", [0, 1e7, 1e10])
+def test_delta_follows_the_noise_and_not_the_outliers(outlier):
+    X = randn(400, 20)
+    weight = 1e5 * X.new_tensor([1, -2, 0.5])
+    y = 3e5 + X[:, :3] @ weight + 1e4 * randn(400, seed=1)
+    y[::10] += outlier
+    fit = fit_linear(X, y, loss="huber", k=3, huber_delta="auto")
+    assert fit.huber_delta == pytest.approx(1.345e4, rel=0.3)
+    torch.testing.assert_close(fit.weight[0, :3], weight, rtol=0.05, atol=0)
+    assert_same_fit(fit, fit_linear(X, y, loss="huber", k=3, huber_delta=fit.huber_delta))
+
+
+def test_the_regressor_agrees_with_scikit_learn():
+    X = randn(300, 3).numpy()
+    y = X @ [30, -20, 10] + (randn(300, seed=1) / randn(300, seed=2)).numpy()
+    ours = L0Regressor(k=3, loss="huber", huber_delta="auto").fit(X, y)
+    assert ours.coef_ == pytest.approx(HuberRegressor().fit(X, y).coef_, abs=0.15)
+
+
+@pytest.mark.parametrize("slope", [0, 5])
+def test_targets_without_noise_are_fitted(slope):
+    X = randn(60, 8)
+    y = 2 + slope * X[:, 0]
+    fit = fit_linear(X, y, loss="huber", k=1, huber_delta="auto", l2="auto")
+    torch.testing.assert_close(fit.predict(X)[:, 0], y, rtol=0, atol=0.01)
+
+
+def test_outputs_in_different_units_are_pointed_out():
+    X, Y = make_data("huber", outputs=2)
+    with pytest.warns(UserWarning, match="fit those apart"):
+        fit_linear(X, Y * Y.new_tensor([1, 1000]), loss="huber", k=3, huber_delta="auto")
+
+
+@pytest.mark.parametrize("option", ["l2", "huber_delta"])
+def test_other_words_are_refused(option):
+    with pytest.raises(TypeError, match=f'{option} must be a number or "auto"'):
+        fit_linear(*make_data("huber"), loss="huber", k=2, **{option: "Auto"})
