@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchl0cd import minimize
+from torchl0cd import LeastSquares, minimize
 
 from . import peers
-from .harness import Setting, in_child, seconds, table, timed, warm
+from .harness import MISSING, Setting, in_child, ratio, seconds, table, warm
 
 
 def _problem(rows: int, n: int, active: int) -> tuple[np.ndarray, np.ndarray]:
@@ -20,38 +22,59 @@ def _problem(rows: int, n: int, active: int) -> tuple[np.ndarray, np.ndarray]:
     return A, (A[:, :: n // active] @ weights + 0.5 * rng.standard_t(3, rows)).astype(np.float32)
 
 
-def _pseudo_huber(A: np.ndarray, b: np.ndarray, device: str) -> functools.partial[torch.Tensor]:
-    def loss(A: torch.Tensor, b: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-        return ((1 + (A @ x - b).square()).sqrt() - 1).mean()
-
-    return functools.partial(loss, *(torch.from_numpy(part).to(device) for part in (A, b)))
+def _pseudo_huber(A: np.ndarray, b: np.ndarray, device: str) -> Callable[[Tensor], Tensor]:
+    matrix = torch.from_numpy(A).to(device)
+    targets = torch.from_numpy(b).to(device)
+    return lambda x: ((1 + (matrix @ x - targets).square()).sqrt() - 1).mean()
 
 
 def starts(setting: Setting) -> str:
-    f, rows = _pseudo_huber(*_problem(100, 20, 4), setting.device), []
-    x0 = torch.randn(100, 20, generator=torch.Generator().manual_seed(0)).to(setting.device)
-    for model in ("separable", "exact"):
-        solve = functools.partial(minimize, f, lam=0.02, approximation=model)
-        _, batch = warm(functools.partial(solve, x0), setting.device)
-        _, loop = timed(lambda solve=solve: [solve(x) for x in x0], setting.device)
-        rows.append([model, seconds(batch), seconds(loop), f"{loop / batch:.0f}x"])
-    return table(["model", "batch, seconds", "loop, seconds", "speed-up"], rows)
+    """100 starts as one batch, on a problem of the paper's size."""
+    rng = np.random.default_rng(0)
+    A = torch.from_numpy(rng.normal(size=(6, 12))).to(setting.device)
+    b = torch.from_numpy(rng.normal(size=6)).to(setting.device)
+    x0 = torch.from_numpy(rng.normal(size=(100, 12)) * (rng.random((100, 12)) < 0.5)).to(setting.device)
+
+    def squares(x: Tensor) -> Tensor:
+        return 0.5 * (A @ x - b).square().sum()
+
+    solves = {
+        "autograd, greedy order": functools.partial(minimize, squares, order="greedy"),
+        "autograd, random order": functools.partial(minimize, squares),
+        "LeastSquares, random order": functools.partial(minimize, LeastSquares(A, b)),
+        "the same with refit=False": functools.partial(minimize, LeastSquares(A, b), refit=False),
+    }
+    runs = {
+        name: warm(functools.partial(solve, x0, lam=0.07), setting.device) for name, solve in solves.items()
+    }
+    greedy = runs["autograd, greedy order"].time
+    rows = [
+        [name, int(result.converged.sum()), int(result.epochs.max()), seconds(time), ratio(time, greedy)]
+        for name, (result, time) in runs.items()
+    ]
+    return table(["solve", "converged", "most epochs", "seconds", "over greedy"], rows)
 
 
 def custom(setting: Setting) -> str:
     A, b = _problem(1000, 2000, 20)
-    f, rows = _pseudo_huber(A, b, setting.device), []
+    f = _pseudo_huber(A, b, setting.device)
     x0 = torch.zeros(2000, device=setting.device)
 
-    def row(name: str, x: torch.Tensor, time: float) -> list[object]:
+    def row(name: str, x: Tensor, time: float) -> list[object]:
         true = int(x[::100].count_nonzero())
         return [name, int(x.count_nonzero()), true, f"{float(f(x)):.6f}", seconds(time)]
 
-    for model, order in (("exact", "greedy"), ("separable", "greedy"), ("exact", "random")):
-        result, time = warm(
-            functools.partial(minimize, f, x0, lam=0.004, approximation=model, order=order), setting.device
-        )
-        rows.append(row(f"torchl0cd, {model}, {order} order", result.x, time))
-    if (peer := in_child(peers.skscope, A, b, rows[0][1])) is not None:
-        rows.append(row("skscope, with jit", torch.tensor(peer[0]).to(x0), peer[1]))
+    solves = {
+        "torchl0cd, k = 20": functools.partial(minimize, k=20),
+        "torchl0cd, a price, greedy order": functools.partial(minimize, lam=0.004, order="greedy"),
+    }
+    rows = []
+    for name, solve in solves.items():
+        result, time = warm(functools.partial(solve, f, x0), setting.device)
+        rows.append(row(name, result.x, time))
+    peer = in_child(peers.skscope, A, b, 20)
+    if peer is None:
+        rows.append(["skscope, with jit", "", "", "", MISSING])
+    else:
+        rows.append(row("skscope, with jit", torch.tensor(peer.result).to(x0), peer.time))
     return table(["solver", "features", "true features", "loss", "seconds"], rows)

@@ -86,6 +86,7 @@ LAYERS = [
     "_solvers",
     "_linear",
     "_modules",
+    "_layers",
     "_pruning",
     "_summary",
 ]

@@ -1,5 +1,6 @@
 """Best-k feature selection in PyTorch: l0 solvers, sparse heads and real pruning."""
 
+from ._layers.input_layer import L0InputLayer
 from ._linear.fit import fit_linear
 from ._linear.path import fit_path
 from ._linear.results import LinearFit, LinearPath
@@ -23,6 +24,7 @@ __all__ = [
     "Block",
     "Certificate",
     "CompactHead",
+    "L0InputLayer",
     "L0LinearHead",
     "L0LogisticHead",
     "LeastSquares",

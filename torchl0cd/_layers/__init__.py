@@ -1,0 +1,1 @@
+"""Layers that select their inputs while a network trains."""

@@ -1,0 +1,43 @@
+"""How many inputs a layer reads at each step, and how hard it shrinks them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+#: The times at which inputs leave and return. In between, one that has returned can grow.
+_ROUNDS = 50
+#: The share of the steps in which all inputs are read, so that the network can find how they interact.
+_WARM_UP = 0.1
+#: The sum of all steps' shrinkage: the random start of a column is forgotten about when the warm-up ends.
+_TOTAL_SHRINKAGE = 15.0
+#: The most shrinkage in one step, so that a short schedule does not outrun the optimiser's momentum.
+_LARGEST_SHRINKAGE = 0.05
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """From `groups` down to `k` in `steps` steps. Each method takes the number of steps done."""
+
+    groups: int
+    k: int
+    steps: int
+
+    @property
+    def shrinkage(self) -> float:
+        """What a step takes off every column, as a share of the largest that is not among the best k."""
+        return min(_TOTAL_SHRINKAGE / self.steps, _LARGEST_SHRINKAGE)
+
+    def is_warming_up(self, done: int) -> bool:
+        return done < _WARM_UP * self.steps
+
+    def ends_round(self, done: int) -> bool:
+        return done * _ROUNDS // self.steps > (done - 1) * _ROUNDS // self.steps
+
+    def can_resume(self, done: int, in_use: int) -> bool:
+        """Whether a layer that has `in_use` groups left will end with k."""
+        return in_use == self.k if done >= self.steps else done >= 0 and in_use >= self.k
+
+    def count(self, done: int) -> int:
+        """The groups in use. After the warm-up their number falls geometrically."""
+        progress = max(0.0, (done / self.steps - _WARM_UP) / (1 - _WARM_UP))
+        return round(self.groups * (self.k / self.groups) ** progress)
