@@ -125,7 +125,9 @@ def test_frames_are_matched_or_refused_and_bad_columns_are_named(kind):
             kind(2).fit(X.assign(f3=column), y)
 
 
-@pytest.mark.parametrize("model", [L0Classifier(2), L0ClassifierCV(2, cv=3), L0Selector(2)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [L0Classifier(2, effort=0), L0ClassifierCV(2, cv=3, effort=0), L0Selector(2, effort=0)], ids=repr
+)
 def test_rows_labelled_minus_100_are_left_out(model):
     X, y = frame("multinomial")
     known = np.arange(200) % 4 > 0
@@ -193,6 +195,33 @@ def test_scorers_equal_scikit_learns_own_loop(kind, data, options, scoring):
     loop = cross_val_score(kind(1, **options), X, y, cv=3, scoring=scoring)
     np.testing.assert_allclose(model.selection_.scores[0, :, 1], loop, rtol=1e-6)
     assert model.k_ == model.selection_.scores[0].mean(0).argmax()
+
+
+def test_offsets_in_fits_predictions_and_scores():
+    X, y = frame("squared")
+    offset = 10 * np.random.default_rng(0).normal(size=200)
+    plain = L0RegressorCV(2, cv=2, scoring="neg_mean_squared_error").fit(X, y)
+    moved = sklearn.clone(plain).fit(X, y + offset, offset=offset)
+    torch.testing.assert_close(moved.selection_.scores, plain.selection_.scores)
+    np.testing.assert_allclose(moved.predict(X, offset=offset), plain.predict(X) + offset)
+    with pytest.raises(ValueError, match="offset has shape"):
+        moved.predict(X, offset=offset[1:])
+
+    X, y = frame("logistic")
+    offset = offset / 10
+    expected = fit_linear(X, y, loss="logistic", k=2, offset=offset).predict(X, offset).sigmoid()[:, 0]
+    model = L0Classifier(2).fit(X, y, offset=offset)
+    np.testing.assert_allclose(model.predict_proba(X, offset=offset)[:, 1], expected)
+
+
+def test_gamma_bounds_and_max_features_reach_the_fit():
+    X, y = frame("poisson")
+    high = pd.Series(np.linspace(0.01, 0.1, 12), X.columns)
+    model = L0Regressor(3, loss="gamma", bounds=(0, high.iloc[::-1])).fit(X, y + 0.5)
+    fit = fit_linear(X, y + 0.5, loss="gamma", k=3, bounds=(0, high.to_numpy()))
+    np.testing.assert_allclose(model.predict(X), fit.predict(X).exp()[:, 0])
+    support = L0Classifier(3, max_features=4).fit(*frame("multinomial")).support_
+    assert (support.any(0).sum(), support.sum()) == (4, 9)
 
 
 def test_the_summary_names_features_largest_first():

@@ -27,7 +27,7 @@ X, Y = make_data("multinomial", dtype=torch.float32)
 
 
 def new_head(**options):
-    return L0LogisticHead(12, 3, k=2, **options)
+    return L0LogisticHead(12, 3, k=2, effort=0, **options)
 
 
 @pytest.fixture(scope="module")
@@ -35,9 +35,14 @@ def expected():
     return new_head().fit(X, Y)(X).detach()
 
 
+@pytest.fixture(scope="module")
+def fitted():
+    return {budget: new_head(budget=budget).fit(X, Y) for budget in ("shared", "per_output")}
+
+
 @pytest.fixture(params=["full", "compact per output", "compact shared"])
-def layer(request):
-    head = new_head(budget="shared" if "shared" in request.param else "per_output").fit(X, Y)
+def layer(request, fitted):
+    head = copy.deepcopy(fitted["shared" if "shared" in request.param else "per_output"])
     return head if request.param == "full" else head.compact()
 
 
@@ -88,7 +93,9 @@ def test_padding_is_left_out_whatever_it_holds(loss):
 
 def test_smoothed_rows_are_softmax_and_sets_are_multi_label():
     smooth = 0.9 * F.one_hot(Y) + 0.1 / 3
-    assert_close(new_head().fit(X, smooth)(X), fit_linear(X, smooth, loss="multinomial", k=2).predict(X))
+    assert_close(
+        new_head().fit(X, smooth)(X), fit_linear(X, smooth, loss="multinomial", k=2, effort=0).predict(X)
+    )
     several = torch.stack([Y == 0, Y < 2, Y < 0], 1)
     sets = [set(row.nonzero()[:, 0].tolist()) for row in several]
     for given in (sets, scipy.sparse.csr_array(several.numpy())):
@@ -111,6 +118,17 @@ def test_epoch_seconds_need_a_float64_head():
         L0LinearHead(1, 1, k=1).fit(*data)
     head = L0LinearHead(1, 1, k=1, l2=0, dtype=torch.float64).fit(*data)
     assert_close(head(data[0]).float(), data[1], atol=1e-4, rtol=0)
+
+
+def test_options_and_offsets_reach_the_fit():
+    amounts = (X[:, 0] / 5).exp() + torch.rand(120)
+    offset = torch.rand(120)
+    options = {"loss": "gamma", "k": 2, "l2": 0.25, "bounds": (-0.1, 0.1)}
+    head = L0LinearHead(12, 1, **options)
+    head.fit([(X.view(20, 6, 12), amounts.view(20, 6))], offset=offset.view(20, 6))
+    assert_close(head(X), fit_linear(X, amounts, offset=offset, **options).predict(X))
+    assert head.l2.tolist() == [0.25]
+    assert len(new_head(max_features=3).fit(X, Y).selected_features) == 3
 
 
 def test_weights_for_a_loader_that_shuffles_are_refused():

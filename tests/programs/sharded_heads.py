@@ -24,7 +24,7 @@ X, Y = make_data("multinomial", dtype=torch.float32)
 
 
 def new_head():
-    return L0LogisticHead(12, 3, k=2)
+    return L0LogisticHead(12, 3, k=2, effort=0)
 
 
 def the_example_agrees_on_every_rank():

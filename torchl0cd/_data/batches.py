@@ -14,7 +14,7 @@ from torch.utils.data import RandomSampler, Sampler, SubsetRandomSampler, Weight
 
 from .._runtime import spans
 from .calls import Arguments, is_texts, signature_of
-from .checks import as_tensor, whole_number
+from .checks import as_tensor, to_device, whole_number
 from .labels import label_tensor
 
 #: The keys under which a mapping's label is looked for, if `labels=` names none.
@@ -132,7 +132,9 @@ def moved(inputs: Any, device: torch.device) -> Any:
         return inputs._make(moved(value, device) for value in inputs)
     if isinstance(inputs, np.ndarray) and is_texts(list(inputs.flat[:1])):
         return inputs.tolist()
-    return as_tensor("input", inputs).to(device) if isinstance(inputs, Tensor | np.ndarray) else inputs
+    return (
+        to_device(as_tensor("input", inputs), device) if isinstance(inputs, Tensor | np.ndarray) else inputs
+    )
 
 
 def input_device(model: object, default: torch.device) -> torch.device:

@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._runtime import default_workspace, spans
+from .._runtime import default_workspace, spans, wide_dtype
 
 
 def _unwrapped(value: Any) -> Any:
@@ -85,6 +85,11 @@ def is_sparse(X: Any) -> bool:
     return X.layout != torch.strided if isinstance(X, Tensor) else scipy.sparse.issparse(X)
 
 
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`, cast beforehand if the device has no float64."""
+    return (tensor.to(wide_dtype(device)) if tensor.dtype == torch.float64 else tensor).to(device)
+
+
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A real tensor outside autograd, on the same memory where possible. It must never be written to.
 
@@ -113,7 +118,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         if not array.dtype.isnative or any(step < 0 or step % array.itemsize for step in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         tensor = torch.from_numpy(array if array.flags.writeable else _writable_alias(array))
-        tensor = tensor if device is None else tensor.to(device)
+        tensor = tensor if device is None else to_device(tensor, device)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}; split it into real and imaginary parts")
     return tensor

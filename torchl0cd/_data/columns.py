@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .checks import as_tensor, is_sparse
+from .checks import as_tensor, is_sparse, to_device
 from .names import column_names, filled_table, take_columns
 from .sparse import columns_of
 
@@ -20,7 +20,7 @@ def dense_columns(X: Any, columns: Tensor, features: int, rows: Tensor | None = 
     if len(X.shape) < 2 or X.shape[-1] != features:
         raise ValueError(f"X has shape {tuple(X.shape)}; pass rows of the {features} fitted features")
     if is_frame:
-        values = filled_table("X", take_columns(X, columns.tolist())).to(columns.device)
+        values = to_device(filled_table("X", take_columns(X, columns.tolist())), columns.device)
     elif is_scipy:
         values = as_tensor("X", X.tocsc()[:, columns.cpu().numpy()].toarray(), columns.device)
     elif not X.dtype.is_signed and X.element_size() > 1:  # torch cannot index its wide unsigned types

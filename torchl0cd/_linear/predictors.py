@@ -14,9 +14,12 @@ from .results import LinearFit
 
 
 class Predictor(BaseEstimator):
-    def __init__(self, linear_fit: LinearFit, loss: Loss) -> None:
+    """A scorer cannot pass an offset, so `offset` is that of the rows to be scored."""
+
+    def __init__(self, linear_fit: LinearFit, loss: Loss, offset: np.ndarray | None) -> None:
         self.linear_fit = linear_fit
         self.loss = loss
+        self.offset = offset
 
     @property
     def coef_(self) -> np.ndarray:
@@ -24,7 +27,7 @@ class Predictor(BaseEstimator):
 
     def _linear(self, X: Any) -> np.ndarray:
         """(n,) for one output, and otherwise (n, outputs)."""
-        return self.linear_fit.predict(X).squeeze(1).cpu().double().numpy()
+        return self.linear_fit.predict(X, self.offset).squeeze(1).cpu().double().numpy()
 
 
 class Regressor(RegressorMixin, Predictor):
@@ -57,5 +60,6 @@ class Classifier(ClassifierMixin, Predictor):
         return expit(np.stack([-logits, logits], 1) if logits.ndim == 1 else logits)
 
 
-def as_estimator(fit: LinearFit, loss: Loss) -> Predictor:
-    return Classifier(fit, loss) if loss.targets in ("binary", "class") else Regressor(fit, loss)
+def as_estimator(fit: LinearFit, loss: Loss, offset: np.ndarray | None) -> Predictor:
+    kind = Classifier if loss.targets in ("binary", "class") else Regressor
+    return kind(fit, loss, offset)

@@ -11,7 +11,10 @@ from torch import Tensor
 from .._data.checks import is_sparse
 from .._data.intake import Dataset
 from .._losses import Loss
-from .results import LinearPath, predict_rows
+from .results import LinearFit, LinearPath, predict_rows
+
+#: A class whose probability under the empty model is below this had no rows to be fitted on.
+_UNSEEN = 1e-6
 
 
 class Scores(NamedTuple):
@@ -43,9 +46,20 @@ def held_out(data: Dataset, counts: Tensor | None = None) -> HeldOut:
     return HeldOut(data.X, rows, data.labels[0][:, rows], weights[:, rows], offsets)
 
 
+def _weights_of_seen_classes(empty: LinearFit, held: HeldOut) -> Tensor:
+    """No k can predict a class that had no training rows, and their loss would favour the least confident."""
+    unseen = predict_rows(empty, held.X, held.rows).softmax(1).amax(0) < _UNSEEN
+    if held.labels.is_floating_point():
+        left_out = (held.labels * unseen[:, None]).sum(0) > 0
+    else:
+        left_out = unseen[held.labels[0]]
+    return held.weights if left_out.all() else held.weights.masked_fill(left_out, 0.0)
+
+
 def loss_scores(path: LinearPath, held: HeldOut, loss: Loss) -> Scores:
     """The mean loss, averaged over outputs."""
-    weights = held.weights / held.weights.sum(1, keepdim=True)
+    weights = _weights_of_seen_classes(path[0], held) if loss.targets == "class" else held.weights
+    weights = weights / weights.sum(1, keepdim=True)
     targets = held.labels
     if loss.targets != "class" or targets.is_floating_point():
         targets = targets.to(weights.dtype)
@@ -94,5 +108,7 @@ def scorer_scores(path: LinearPath, held: HeldOut, loss: Loss, scorer: Callable[
     y = labels.T.squeeze(1).cpu().numpy()
     weights = held.weights[0].cpu().numpy()
     extra = {} if (weights == weights[0]).all() else {"sample_weight": weights}
-    scores = held.weights.new_tensor([float(scorer(as_estimator(fit, loss), X, y, **extra)) for fit in path])
+    offset = None if held.offsets is None else held.offsets.T.squeeze(1).to(held.weights.dtype).cpu().numpy()
+    estimators = (as_estimator(fit, loss, offset) for fit in path)
+    scores = held.weights.new_tensor([float(scorer(estimator, X, y, **extra)) for estimator in estimators])
     return Scores(scores, torch.zeros_like(scores))

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .._data.batches import batches_of, input_device, moved, shuffles, split_batch
 from .._data.calls import call_model, is_sentence_transformer
-from .._data.checks import as_tensor, is_sparse
+from .._data.checks import as_tensor, is_sparse, to_device
 from .._data.labels import label_tensor
 from .._runtime import progress_bar
 from .modes import EvalMode
@@ -95,7 +95,7 @@ class _InMemory:
 
     def append(self, rows: Tensor) -> None:
         # A copy, since a loader may reuse its buffers and a view would keep a whole activation alive.
-        self._parts.append(rows.to(self.device, copy=True))
+        self._parts.append(to_device(rows, self.device).clone())
 
     def matrix(self, shape: tuple[int, int]) -> Any:
         return torch.cat(self._parts)
@@ -162,7 +162,7 @@ def encode(
             embedding = _embed(encoder, moved(inputs, input_device(encoder, device)), width, mode)
             X, y = as_rows(embedding, label_tensor("y", label, outputs=outputs), width, name)
             store.append(X)
-            targets.append(y.to(store.device, copy=True))
+            targets.append(to_device(y, store.device).clone())
             bar.update()
         if not (rows := sum(map(len, targets))):
             return torch.zeros((0, width), device=store.device), None

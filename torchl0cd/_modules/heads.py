@@ -173,7 +173,8 @@ class L0Head(MaskedLayer):
             encoder: maps inputs to embeddings. It runs once, in eval mode, and gets its modes back.
             sample_weight: as for `fit_linear`, in the order of the rows.
             warm_start: start the search from the present weights.
-            spill_dir: keep the encoder's output in a temporary file there, and fit from it on the CPU.
+            spill_dir: keep the encoder's output and the fit's cache in temporary files there, and fit
+                on the CPU.
             process_group: as for `fit_linear`.
             labels: the key or position of the label in a batch. A pair needs none, and nor does a mapping
                 with a usual key, such as "labels" or "label".
@@ -198,11 +199,7 @@ class L0Head(MaskedLayer):
             rows = Rows(X, y, sample_weight, for_each_row("offset", offset, X, self.out_features))
             rows = rows.labelled() if reading["loss"] in CLASSIFICATION else rows
 
-        options = self.options | reading
-        if rows.offset is not None:
-            options["offset"] = rows.offset
-        if warm_start and not self.support.all():
-            options["init"] = self.weight.detach().to(device_of(X))
+        is_warm = warm_start and not self.support.all()
         fit = fit_linear(
             rows.X,
             rows.y,
@@ -210,7 +207,9 @@ class L0Head(MaskedLayer):
             lam=self.lam,
             sample_weight=rows.sample_weight,
             process_group=process_group,
-            **options,
+            offset=rows.offset,
+            init=self.weight.detach().to(device_of(X)) if is_warm else None,
+            **{"spill_dir": spill_dir, **self.options, **reading},
         )
         if problem := overflow(self.weight.dtype, fit.weight, fit.bias):
             raise ValueError(problem)
@@ -218,13 +217,13 @@ class L0Head(MaskedLayer):
         self._assign(fit.weight, fit.bias, fit.support)
         self.objective = fit.objective
         self.converged = fit.converged
-        self.l2 = getattr(fit, "l2", None)
+        self.l2 = fit.l2
         self.feature_names = fit.feature_names
         return self
 
     def _assign(self, weight: Tensor, bias: Tensor, support: Tensor) -> None:
         tensors = (self.weight, self.bias, self.support)
-        values = [new.to(mine) for mine, new in zip(tensors, (weight, bias, support))]
+        values = [new.to(mine.dtype).to(mine.device) for mine, new in zip(tensors, (weight, bias, support))]
         with torch.inference_mode(self.weight.is_inference()), torch.no_grad():
             for mine, new in zip(tensors, values):
                 mine.copy_(new)

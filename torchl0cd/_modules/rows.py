@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._data.checks import as_tensor, is_sparse
+from .._data.checks import as_tensor, is_sparse, to_device
 from .._data.labels import without_ignored
 from .._runtime import device_of
 
@@ -30,7 +30,7 @@ def for_each_row(name: str, value: Any, X: Any, columns: int) -> Tensor | None:
     """`value` as (rows,) or (rows, columns) on the device of X, with leading dimensions folded."""
     if value is None:
         return None
-    values = as_tensor(name, value).to(device_of(X))
+    values = to_device(as_tensor(name, value), device_of(X))
     rows = X.shape[0]
     if values.numel() == rows:
         return values.flatten()

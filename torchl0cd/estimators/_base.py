@@ -71,6 +71,8 @@ class SparseModel(BaseEstimator):
     max_features: int | None = None
     bounds: Any = None
     _columns: Names | None = None
+    #: Only while a scorer looks at a candidate: the offset of the held-out rows, which scorers cannot pass.
+    _held_out_offset: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -123,9 +125,6 @@ class SparseModel(BaseEstimator):
             array, y = validate_data(self, X, as_array_like(y), ensure_all_finite=False, **_FORMATS, **checks)
             options = self._options() | {"sample_weight": _row_weights(sample_weight, len(y))}
             options["offset"] = None if offset is None else np.asarray(offset)
-            for name in ("max_features", "bounds", "offset"):
-                if options.get(name) is None:
-                    options.pop(name, None)
             targets = self._targets(y, options)
             X = array if self._columns is None else X
             problem = Problem(X, y, targets, options | targets.options, row_groups)
@@ -151,6 +150,7 @@ class SparseModel(BaseEstimator):
             X = validate_data(self, X, reset=False, **_FORMATS)
         X = X.astype(self.coef_.dtype) if X.dtype == np.float16 else X
         scores = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
+        offset = self._held_out_offset if offset is None else offset
         if offset is None:
             return scores
         offset = np.asarray(offset, dtype=float)

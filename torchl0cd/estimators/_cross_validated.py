@@ -61,6 +61,7 @@ class CrossValidated(SparseModel):
 
         def score(model: Any, X: Any, y: np.ndarray, **weights: Any) -> float:
             candidate._adopt(model.linear_fit, problem)
+            candidate._held_out_offset = model.offset
             if classes is not None:
                 y = classes[y.argmax(1) if y.ndim > 1 else y]
             return scorer(candidate, X, y, **weights)

@@ -1,5 +1,7 @@
 """Labels, names and folds as tables bring them, through each entry point of the linear engine."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +13,14 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 from truth import assert_same_fit, make_data
 
-from torchl0cd import fit_linear, fit_path, select_k, selection_frequency
+import torchl0cd
 
 pytestmark = pytest.mark.host
+# These tests are about what goes in, so the quickest search serves.
+fit_linear = partial(torchl0cd.fit_linear, effort=0)
+fit_path = partial(torchl0cd.fit_path, effort=0)
+select_k = partial(torchl0cd.select_k, effort=0)
+selection_frequency = partial(torchl0cd.selection_frequency, effort=0)
 COLUMNS = list("abcdefghijkl")
 ENTRIES = {
     "fit_linear": lambda X, y, **options: fit_linear(X, y, k=3, **options),
@@ -102,6 +109,23 @@ def test_a_class_that_one_fold_lacks_does_not_decide_k(dtype):
     chosen = select_k(X, y, loss="multinomial", max_k=5, cv=torch.arange(300) // 100)
     assert chosen.k >= 3
     assert chosen.scores.max() < 3
+
+
+def test_held_out_rows_of_an_unseen_class_do_not_count():
+    X, y = make_data("multinomial", n=300)
+    y[250:] = 3
+    with_new, without = (
+        select_k(X, y, loss="multinomial", max_k=3, cv=[(range(200), range(200, stop))])
+        for stop in (300, 250)
+    )
+    assert_close(with_new.scores, without.scores)
+
+
+def test_a_scorer_sees_the_offset():
+    X, y = make_data("squared")
+    offset = 10 * torch.randn_like(y)
+    options = {"loss": "squared", "max_k": 2, "cv": 2, "scoring": "neg_mean_squared_error"}
+    assert_close(select_k(X, y + offset, offset=offset, **options).scores, select_k(X, y, **options).scores)
 
 
 def test_frames_are_matched_by_name(fit):
