@@ -105,6 +105,16 @@ def test_after_the_schedule_only_the_selected_inputs_train():
     assert layer.steps_done == 40
 
 
+def test_tensors_that_are_written_directly_are_obeyed():
+    finished = train(network(), batches(40, scale=20.0))
+    layer = network()[0]
+    for mine, theirs in zip(layer.state_dict().values(), finished.state_dict().values()):
+        mine.copy_(theirs)
+    layer(torch.randn(64, 12))
+    layer.step()
+    torch.testing.assert_close(layer.state_dict(), finished.state_dict(), atol=0, rtol=0)
+
+
 def test_it_starts_as_a_linear_layer_does():
     layer = L0InputLayer(12, 16, k=2, steps=40)
     torch.manual_seed(0)

@@ -109,9 +109,13 @@ class L0InputLayer(MaskedLayer):
 
         Call it before the gradients are cleared: without them, no input can return.
         """
-        if not self._is_selecting:
-            return
-        done = int(self.steps_done) + 1
+        if self._is_selecting:
+            done = int(self.steps_done)
+            if done < self._schedule.steps:
+                self._advance(done + 1)
+            self._read_phase()
+
+    def _advance(self, done: int) -> None:
         weight = self.weight
         if type(weight) is not nn.Parameter or weight.shape != self.support.shape:
             raise RuntimeError(
@@ -129,7 +133,6 @@ class L0InputLayer(MaskedLayer):
             if self._schedule.ends_round(done):
                 self._threshold(norms, self._schedule.count(done))
         self.steps_done.fill_(done)
-        self._read_phase()
 
     def to_linear(self) -> nn.Linear:
         """A plain `nn.Linear` with the same outputs. Its columns for dropped inputs are zero."""
@@ -177,16 +180,20 @@ class L0InputLayer(MaskedLayer):
     def _gather_moments(self, x: Tensor) -> None:
         batch = (x if x.layout == torch.strided else x.to_dense()).reshape(-1, self.in_features)
         mean, spread = merged_moments(self.input_rows, self.input_mean, self.input_spread, batch)
-        self.input_mean.copy_(mean)
-        self.input_spread.copy_(spread)
-        self.input_rows.add_(batch.shape[0])
+        wanted = (self.steps_done < self._schedule.warm_up) & ~self.is_pretrained
+        self.input_mean.copy_(torch.where(wanted, mean, self.input_mean))
+        self.input_spread.copy_(torch.where(wanted, spread, self.input_spread))
+        self.input_rows.add_(wanted * batch.shape[0])
 
     def _read_phase(self) -> None:
-        """Mirror the buffers in Python, so that `forward` neither waits for a device nor breaks a graph."""
+        """Mirror the buffers in Python, so that `forward` neither waits for a device nor breaks a graph.
+
+        The mirror only saves work. It lags where buffers are written directly, as by `from_pretrained`.
+        """
         is_blank = self.steps_done.is_meta or self.is_pretrained.is_meta
         done = 0 if is_blank else int(self.steps_done)
         self._is_selecting = done < self._schedule.steps
-        self._gathers_moments = self._schedule.is_warming_up(done) and (is_blank or not self.is_pretrained)
+        self._gathers_moments = done < self._schedule.warm_up and (is_blank or not self.is_pretrained)
 
     @torch.no_grad()
     def _reset(self, name: str) -> None:

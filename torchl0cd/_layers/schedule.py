@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 #: The times at which inputs leave and return. In between, one that has returned can grow.
@@ -27,8 +28,10 @@ class Schedule:
         """What a step takes off every column, as a share of the largest that is not among the best k."""
         return min(_TOTAL_SHRINKAGE / self.steps, _LARGEST_SHRINKAGE)
 
-    def is_warming_up(self, done: int) -> bool:
-        return done < _WARM_UP * self.steps
+    @property
+    def warm_up(self) -> int:
+        """The steps in which the inputs' moments are gathered."""
+        return math.ceil(_WARM_UP * self.steps)
 
     def ends_round(self, done: int) -> bool:
         return done * _ROUNDS // self.steps > (done - 1) * _ROUNDS // self.steps

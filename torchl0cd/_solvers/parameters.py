@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ class _Layout:
         if others := [name for name in names if name not in self.parameters]:
             raise ValueError(f"{argument} names {others}, which parameters does not list; add them there")
 
-    def indices(self, names: Iterable[str]) -> np.ndarray:
+    def indices(self, names: Collection[str]) -> np.ndarray:
         """The coordinates of these parameters."""
         self._require_listed("keep", names)
         return np.flatnonzero(np.repeat([name in names for name in self.parameters], self.sizes))
@@ -108,7 +108,7 @@ def minimize_parameters(
     lam: Any = None,
     k: int | None = None,
     groups: Any = None,
-    keep: Parameters = (),
+    keep: Parameters | None = None,
     **options: Any,
 ) -> Result:
     """Make `parameters` of `module` sparse under the loss `closure()`, and write the result into them.
@@ -128,7 +128,7 @@ def minimize_parameters(
     """
     require_k_or_lam(k, lam)
     layout = _Layout(_named(module, "parameters", parameters))
-    kept = layout.indices(_named(module, "keep", keep))
+    kept = layout.indices(_named(module, "keep", () if keep is None else keep))
     if isinstance(lam, Mapping):
         if groups is not None or options.get("blocks") is not None:
             raise ValueError(f"lam names {list(lam)}; with prices by name, give no blocks and no groups")
