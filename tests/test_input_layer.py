@@ -256,6 +256,13 @@ def test_misuse_is_named(options, message):
         network(**options)
 
 
+def test_a_weight_that_is_computed_is_refused():
+    layer = nn.utils.parametrizations.weight_norm(network()[0])
+    with pytest.raises(RuntimeError, match="whole weight as a plain parameter"):
+        layer.step()
+    assert layer.steps_done == 0
+
+
 @pytest.mark.host
 @pytest.mark.skipif(sys.platform != "linux", reason="the ranks are forked")
 def test_ranks_agree(tmp_path):

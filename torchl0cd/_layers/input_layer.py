@@ -117,7 +117,8 @@ class L0InputLayer(MaskedLayer):
 
     def _advance(self, done: int) -> None:
         weight = self.weight
-        if type(weight) is not nn.Parameter or weight.shape != self.support.shape:
+        is_shard = hasattr(weight, "to_local") or weight.shape != self.support.shape
+        if is_shard or not isinstance(weight, nn.Parameter):
             raise RuntimeError(
                 "step needs the layer's whole weight as a plain parameter; "
                 "keep the layer out of FSDP, parametrisations and torch.nn.utils.prune"
