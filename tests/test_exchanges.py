@@ -106,6 +106,15 @@ def test_units_do_not_matter(level, dtype):
     assert ((result.x * units)[result.support] - 1).abs().max() < 0.05
 
 
+def test_columns_far_from_zero_with_an_intercept_in_float32():
+    centred = torch.randn(200, 40)
+    b = centred[:, [3, 20, 39]].sum(1) + 0.3 * torch.randn(200)
+    A = torch.cat([centred + 20 * torch.rand(40), torch.ones(200, 1)], 1)
+    truth = torch.isin(torch.arange(41), torch.tensor([3, 20, 39, 40]))
+    result = minimize(LeastSquares(A, b), torch.zeros(41), k=3, keep=[40])
+    assert float(result.objective) == pytest.approx(least_squares_on(A.double(), b.double(), truth), rel=1e-4)
+
+
 def test_k_is_filled_even_where_the_last_gains_are_lost_in_rounding():
     A = torch.randn(200, 20)
     b = 10 * A[:, 0] + 0.01 * torch.randn(200)

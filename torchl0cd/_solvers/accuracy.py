@@ -27,3 +27,12 @@ def magnitude(x: Tensor, curvature: Tensor) -> Tensor:
 def rounding_error(value: Tensor, size: Tensor) -> Tensor:
     """(B,): how far f can be trusted at a point of that `magnitude`."""
     return 16 * torch.finfo(value.dtype).eps * (value.abs() + size)
+
+
+def usual_rounding_error(value: Tensor, size: Tensor) -> Tensor:
+    """(B,): the same where f is a loss of residuals, in which large terms cancel before they are squared.
+
+    Searches that only compare values use this smaller figure: it costs them a few futile trials if it is too
+    small, whereas one that is too large hides real gains.
+    """
+    return rounding_error(value, (value.abs() * size).sqrt())

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._runtime import require_memory, warn
 from . import trials
-from .accuracy import magnitude, rounding_error
+from .accuracy import magnitude, usual_rounding_error
 from .batch import where_true
 from .driver import Solver
 from .options import Options
@@ -94,7 +94,7 @@ class Exchanges(Solver):
         return self.groups.any_per_block((x != 0) & ~unpenalised)
 
     def _noise(self) -> Tensor:
-        return rounding_error(self.value, magnitude(self.point, self.curvature))
+        return usual_rounding_error(self.value, magnitude(self.point, self.curvature))
 
     def _change(self, fitted: _Fitted) -> Tensor:
         """(B, T): how far above `point` each trial's objective is. Under `k`, a tie favours more groups."""

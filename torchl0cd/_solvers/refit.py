@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .accuracy import SUFFICIENT_DECREASE, inner_tol, rounding_error
+from .accuracy import SUFFICIENT_DECREASE, inner_tol, usual_rounding_error
 from .batch import Batch, where_true
 from .oracle import Oracle, reject_nan
 
@@ -15,7 +15,7 @@ from .oracle import Oracle, reject_nan
 _MOST_STEPS = 200
 #: The pairs of step and gradient change that are remembered.
 _MEMORY = 24
-#: The most steps whose gain is lost in the rounding of f. They still sharpen x, but nothing can check them.
+#: The most steps whose gain is lost in the rounding of f. They still sharpen x, but cannot be checked.
 _BLIND_STEPS = 8
 #: A comparison is decided once the next step promises less than this share of the difference.
 _DECISIVE = 1e-3
@@ -107,10 +107,10 @@ class _Descent(Batch):
         """Take `step` where it lowers f enough, and shorten the next one elsewhere."""
         value, gradient = self._evaluate(self.u + step)
         slope = _dot(self.gradient, step)
-        noise = rounding_error(self.value, self.size())
+        noise = usual_rounding_error(self.value, self.size())
         accepted = value <= self.lowest + SUFFICIENT_DECREASE * slope + noise
         curved = self._remember(step, gradient - self.gradient, accepted)
-        self.blind_steps = self.blind_steps + (-slope <= noise)
+        self.blind_steps = self.blind_steps + ((-slope <= noise) & (value >= self.lowest))
         self.u = torch.where(accepted[:, None], self.u + step, self.u)
         self.gradient = torch.where(accepted[:, None], gradient, self.gradient)
         self.value = torch.where(accepted, value, self.value)
