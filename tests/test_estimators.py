@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 from truth import make_data
 
-from torchl0cd import L0LogisticHead, fit_linear, fit_path, plots, summarize
+from torchl0cd import L0LinearHead, L0LogisticHead, fit_linear, fit_path, plots, summarize
 from torchl0cd.estimators import L0Classifier, L0ClassifierCV, L0Regressor, L0RegressorCV, L0Selector
 
 pytestmark = pytest.mark.host
@@ -222,6 +222,17 @@ def test_gamma_bounds_and_max_features_reach_the_fit():
     np.testing.assert_allclose(model.predict(X), fit.predict(X).exp()[:, 0])
     support = L0Classifier(3, max_features=4).fit(*frame("multinomial")).support_
     assert (support.any(0).sum(), support.sum()) == (4, 9)
+
+
+def test_the_ridge_that_auto_chose_is_shown():
+    X, y = frame("huber")
+    options = {"loss": "huber", "l2": "auto", "huber_delta": "auto", "effort": 0}
+    chosen = fit_linear(X, y, k=2, **options).l2
+    assert L0Regressor(2, **options).fit(X, y).l2_ == chosen.item()
+    assert torch.equal(L0LinearHead(12, 1, k=2, **options).fit(X, y).l2, chosen)
+    model = L0RegressorCV(2, cv=2, **options).fit(X, y)
+    assert model.l2_ == model.selection_.fit.l2.item()
+    assert L0Regressor(2, l2=0.5, effort=0).fit(X, y).l2_ == 0.5
 
 
 def test_the_summary_names_features_largest_first():
