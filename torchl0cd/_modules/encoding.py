@@ -12,14 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._data.batches import batches_of, input_device, moved, shuffles, split_batch
+from .._data.batches import input_device, moved, shuffles, split_batch
 from .._data.calls import call_model, is_sentence_transformer
 from .._data.checks import as_tensor, is_sparse, to_device
 from .._data.labels import label_tensor
 from .._runtime import progress_bar
 from .modes import EvalMode
-
-__all__ = ["Encoder", "as_rows", "batches_of", "encode", "input_device", "moved", "require_fixed_order"]
 
 Encoder = Callable[..., Any]
 

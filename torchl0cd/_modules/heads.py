@@ -13,18 +13,17 @@ from torch.nn.utils import prune
 from .._data.batches import batches_of
 from .._data.calls import is_texts
 from .._data.checks import as_tensor, one_of, require_index, whole_number
-from .._data.labels import IGNORED, SUM_TOLERANCE, holds_only, label_tensor, without_ignored
+from .._data.labels import IGNORED, label_tensor, without_ignored
 from .._data.names import warn_if_reordered
 from .._data.ranks import Ranks
 from .._linear.fit import fit_linear
 from .._linear.options import check_sparsity, checked_options
-from .._linear.results import LinearFit
 from .._losses import CLASSIFICATION, REGRESSION
 from .._runtime import device_of, warn
 from .compact import CompactHead, compacted
 from .encoding import Encoder, as_rows, encode, require_fixed_order
 from .masked import MaskedLayer
-from .rows import Rows, for_each_row
+from .rows import Rows, are_distributions, for_each_row, warn_if_rounded
 from .stored import overflow
 
 Head = TypeVar("Head", bound="L0Head")
@@ -51,17 +50,6 @@ def warn_if_ranks_diverge(ranks: Ranks) -> None:
             "Each rank fits its own rows, so the ranks may end with different weights; "
             "pass process_group=torch.distributed.group.WORLD to fit one model on all rows."
         )
-
-
-def _warn_if_rounded(fit: LinearFit, X: Any, dtype: torch.dtype) -> None:
-    """Large offsets, such as epoch seconds, cancel against the bias only if the head's type can hold it."""
-    if fit.weight.dtype == torch.float64 and dtype != torch.float64 and X.shape[0] > 1:
-        spread = float(fit.predict(X).std(0).max())
-        if 0 < 0.01 * spread < torch.finfo(dtype).eps * float(fit.bias.abs().max()):
-            warn(
-                f"The features or targets have offsets that {dtype} cannot hold, so the head's outputs are "
-                "rounded; make it with dtype=torch.float64, or subtract the offsets."
-            )
 
 
 class L0Head(MaskedLayer):
@@ -213,7 +201,7 @@ class L0Head(MaskedLayer):
         )
         if problem := overflow(self.weight.dtype, fit.weight, fit.bias):
             raise ValueError(problem)
-        _warn_if_rounded(fit, rows.X, self.weight.dtype)
+        warn_if_rounded(fit, rows.X, self.weight.dtype)
         self._assign(fit.weight, fit.bias, fit.support)
         self.objective = fit.objective
         self.converged = fit.converged
@@ -273,13 +261,6 @@ def blank_head(kind: type[Head], like: Tensor, **options: Any) -> Head:
     return head
 
 
-def _are_distributions(y: Tensor) -> bool:
-    """Whether each row of `y` spreads a probability of 1 over several classes, as label smoothing does."""
-    if y.ndim != 2 or y.shape[1] == 1 or holds_only(y, -1, 0, 1, IGNORED):
-        return False
-    return bool((((y.sum(1) - 1).abs() <= SUM_TOLERANCE) | (y == IGNORED).all(1)).all())
-
-
 class L0LogisticHead(L0Head):
     """A linear classifier that reads few features. Its outputs are logits.
 
@@ -303,7 +284,7 @@ class L0LogisticHead(L0Head):
 
     def _targets(self, y: Tensor) -> tuple[Tensor, dict[str, Any]]:
         classes = self.out_features
-        is_softmax = self.loss == "multinomial" or (self.loss is None and _are_distributions(y))
+        is_softmax = self.loss == "multinomial" or (self.loss is None and are_distributions(y))
         if not is_softmax and (classes == 1 or y.shape[1:] not in ((), (1,))):
             return super()._targets(y)
         y = y[:, 0] if y.shape[1:] == (1,) else y

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._data.checks import as_tensor, is_sparse, to_device
-from .._data.labels import without_ignored
-from .._runtime import device_of
+from .._data.labels import IGNORED, SUM_TOLERANCE, holds_only, without_ignored
+from .._linear.results import LinearFit
+from .._runtime import device_of, warn
 
 
 class Rows(NamedTuple):
@@ -37,3 +39,21 @@ def for_each_row(name: str, value: Any, X: Any, columns: int) -> Tensor | None:
     if values.shape[-1:] == (columns,) and values.numel() == rows * columns:
         return values.reshape(rows, columns)
     raise ValueError(f"{name} has shape {tuple(values.shape)}; pass one per row, for {rows} rows")
+
+
+def are_distributions(y: Tensor) -> bool:
+    """Whether each row of `y` spreads a probability of 1 over several classes, as label smoothing does."""
+    if y.ndim != 2 or y.shape[1] == 1 or holds_only(y, -1, 0, 1, IGNORED):
+        return False
+    return bool((((y.sum(1) - 1).abs() <= SUM_TOLERANCE) | (y == IGNORED).all(1)).all())
+
+
+def warn_if_rounded(fit: LinearFit, X: Any, dtype: torch.dtype) -> None:
+    """Large offsets, such as epoch seconds, cancel against the bias only if the head's type can hold it."""
+    if fit.weight.dtype == torch.float64 and dtype != torch.float64 and X.shape[0] > 1:
+        spread = float(fit.predict(X).std(0).max())
+        if 0 < 0.01 * spread < torch.finfo(dtype).eps * float(fit.bias.abs().max()):
+            warn(
+                f"The features or targets have offsets that {dtype} cannot hold, so the head's outputs are "
+                "rounded; make it with dtype=torch.float64, or subtract the offsets."
+            )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +51,7 @@ class Problem:
 
 def ridge_of(fit: Any, l2: Any) -> Any:
     """`l2`, or for "auto" what `fit` chose: a number, or an array if each output has its own."""
-    if not isinstance(l2, str):
+    if isinstance(l2, numbers.Real):
         return l2
     return fit.l2.item() if fit.l2.numel() == 1 else fit.l2.numpy()
 
