@@ -57,8 +57,9 @@ class DenseDesign(Design):
                 self.cache = ColumnCache(store, self.sets, self.features)
                 return
         super()._open_cache()
-        # Copying a small X costs less than looking for missing columns, which is a sync.
-        if self.dense_bytes <= self.workspace // 8:
+        # Looking for missing columns is a sync. Only in a wide X on the CPU does it cost less than a copy.
+        wide = self.device.type == "cpu" and self.features > max(self.rows, 256)
+        if self.dense_bytes <= self.workspace // 8 and not wide:
             self.cache.load_all(self.fill)
 
     def _reference_row(self) -> Tensor:
@@ -91,9 +92,10 @@ class DenseDesign(Design):
         center = self.center[source, feature, None]
         gain = self.gain[source, feature, None]
         for run in self.row_runs(4 * len(keys), rows):
-            picked = self._X[:, run].mT[source, feature].to(self.dtype)
+            X = self._X[:, run]
+            picked = X[0].index_select(1, feature).T if self.sets == 1 else X.mT[source, feature]
             out[:, run.start - rows.start : run.stop - rows.start].index_copy_(
-                0, slots, (picked - center) * gain
+                0, slots, (picked.to(self.dtype) - center).mul_(gain)
             )
 
     def require_finite(self) -> None:

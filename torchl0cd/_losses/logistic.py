@@ -15,10 +15,11 @@ def secant_curvature(slope: Tensor, curvature: Tensor) -> Tensor:
     A badly fitted row has almost no second derivative, so Newton's model promises far more than the row's
     whole loss, and favours features that touch a few outliers. Here the promise is in proportion to the loss.
     """
-    eps = torch.finfo(slope.dtype).eps
-    wrong = slope.abs().clamp_(eps * eps, 1 - eps)
-    loss = wrong.neg().log1p_().neg_()
-    return torch.maximum(wrong.square_().div_(loss), curvature).mul_(math.log(2))
+    wrong = slope.abs()
+    # Near zero the ratio of that probability to its loss tends to 1, where the logarithm would lose it.
+    bounded = wrong.clamp(1e-3, 1 - torch.finfo(slope.dtype).eps)
+    secant = wrong.mul_(bounded).div_(bounded.neg_().add_(1).log_()).neg_()
+    return secant.clamp_(min=curvature).mul_(math.log(2))
 
 
 class Logistic(Loss):
@@ -39,7 +40,8 @@ class Logistic(Loss):
     def derivatives(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         positive = z.sigmoid()
         negative = z.neg().sigmoid_()
-        return torch.lerp(positive, -negative, y), positive * negative
+        curvature = positive * negative
+        return positive.lerp_(negative.neg_(), y), curvature
 
     def terms(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         positive = z.sigmoid()

@@ -51,13 +51,3 @@ class Multinomial(Loss):
 
     def link(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=TINY_MEAN).log()
-
-
-def against_the_rest(z: Tensor) -> Tensor:
-    """Each class's log odds. While the other classes stay fixed, its loss is logistic in them."""
-    top, leader = z.max(-2, keepdim=True)
-    # The leader is left out of the sum, so that its own rest is no difference of near-equal terms.
-    others = (z - top).exp_().scatter_(-2, leader, 0.0)
-    total = others.sum(-2, keepdim=True)
-    rest = (total + 1 - others).scatter_(-2, leader, total.clamp(min=1e-30))
-    return z - top - rest.log_()

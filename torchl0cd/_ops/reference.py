@@ -62,11 +62,12 @@ class Operations:
         out = X.new_zeros((len(slope), linear.shape[1] + (curvature is not None), X.shape[2]))
         copies = 1 if len(X) == 1 else max(len(X), len(source))
         for rows in self.runs(X.shape[1], copies * X.shape[2], X):
-            x = (X[:, rows] - center[:, None]).mul_(gain[:, None])
+            x = X[:, rows] - center[:, None]
+            x = x if curvature is None else x.mul_(gain[:, None])  # a raw square could overflow
             out[:, : linear.shape[1]] += _times_own_set(linear[..., rows], x, source)
             if curvature is not None:
                 out[:, -1:] += _times_own_set(curvature[:, None, rows], x.square_(), source)
-        return out
+        return out.mul_(gain[source, None]) if curvature is None else out
 
     def sparse_products(self, X: Nonzeros, left: Tensor, power: int) -> Tensor:
         """`left` (U, rows) times the matrix whose entries are those of X to this `power`, in the wide type."""

@@ -44,7 +44,7 @@ class Progress:
             if not self._bar.delay:
                 self._bar.refresh()
 
-    def update(self, count: int = 1) -> None:
+    def update(self, count: float = 1) -> None:
         if self._bar is None:
             return
         if self._bar.total:  # a total is an estimate, and past it the bar would vanish

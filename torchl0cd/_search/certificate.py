@@ -12,11 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._losses import Logistic
-from .._losses.multinomial import against_the_rest
-from .._ops.protocol import Observations, Vectors
+from .._ops.protocol import Vectors
 from .._runtime import spans
 from . import screen, steps
+from .apart import each_output
 from .bounds import Bounds
 from .descent import descend
 from .expansion import expand
@@ -31,13 +30,13 @@ from .task import Task
 class _Moves(NamedTuple):
     """Moves of one coordinate, (B,) each."""
 
-    support: Tensor
+    problem: Tensor
     feature: Tensor  # the one that enters, or -1
     slot: Tensor  # where it enters, or the one that is emptied
 
 
 def _suspects(task: Task, state: State, columns: Tensor) -> Tensor:
-    """(U, p): unused features whose gain no bound keeps under the price."""
+    """(P, p): unused features whose gain no bound keeps under the price."""
     design = task.design
     expansion = expand(task, state, columns, ranking=False)
     along = expansion.along_features()
@@ -45,91 +44,65 @@ def _suspects(task: Task, state: State, columns: Tensor) -> Tensor:
     bound = 2 * screen.feature_gains(task, state, along, expansion.mass)
     extent = design.extent[task.outputs.source[state.outputs.flatten()]]
     travel = (along.gradient[:, 0] / along.curvature).abs() * (extent + along.mean.abs())
-    reach = Logistic.reach if task.loss.coupled else task.loss.reach
-    doubtful = (bound > task.price) | ~(travel <= reach)
+    doubtful = (bound > task.price) | ~(travel <= task.loss.reach)
     if design.checkable < design.features:
         doubtful &= bound >= bound.topk(design.checkable).values[:, -1:]
-    return doubtful & ~(state.barred | state.in_use()).flatten(0, 1)
+    return doubtful & ~(state.barred | state.in_use())[:, 0]
 
 
-def _each_output_alone(task: Task, state: State, columns: Tensor) -> Observations:
-    """For each of the U outputs, with its present logits as offsets. A class becomes a logistic problem."""
-    problem = restrict(task, state.outputs, columns)
-    every = slice(0, task.design.rows)
-    z = problem.logits(state.weights, every)
-    outputs = state.outputs.flatten()
-    own = torch.arange(len(outputs), device=z.device)
-    targets = task.targets.vectors(task.outputs.targets[outputs])
-    if task.loss.coupled:
-        z = against_the_rest(z)
-    if task.targets.holds_classes:
-        targets = Vectors((targets.over(every) == own[:, None] % z.shape[1]).to(z.dtype), own)
-    return Observations(
-        targets, task.weights.vectors(task.outputs.weights[outputs]), Vectors(z.flatten(0, 1), own)
-    )
-
-
-def _exact_changes(task: Task, state: State, observed: Observations, moves: _Moves) -> tuple[Tensor, Tensor]:
-    """The change in value (B,) from each move, and in the intercept and the coordinate (B, 1 or 2)."""
-    outputs = state.outputs.flatten()[moves.support].view(-1, 1, 1)
-    removed = state.groups.flatten(0, 1)[moves.support, moves.slot]
-    old = state.weights.flatten(0, 2)[moves.support, task.fixed_count + moves.slot]
-    columns = torch.maximum(moves.feature, removed)[:, None]
+def _exact_changes(task: Task, state: State, logits: Tensor, moves: _Moves) -> tuple[Tensor, Tensor]:
+    """Each move's change in value (B,), and in the intercept and the coordinate (B, 1 or 2)."""
+    outputs = state.outputs[moves.problem]
+    columns = torch.maximum(moves.feature, state.groups[moves.problem, 0, moves.slot])[:, None]
     if task.has_intercept:
         columns = torch.cat([torch.full_like(columns, task.design.features), columns], 1)
     problem = restrict(task, outputs, columns[:, None])
-    # A removal is a step of minus the weight, held there by bounds, and it saves the weight's ridge.
+    # A removal is a step of minus the weight, held there by bounds. It saves the weight's ridge.
     leaves = (moves.feature < 0)[:, None] & (columns != task.design.features)
-    start = -old[:, None] * leaves
-    ridge = problem.ridge.view_as(start)
-    low, high = (
-        (start - torch.inf, start + torch.inf) if problem.bounds is None else problem.bounds.flatten(1)
+    start = -state.weights[moves.problem, 0, 0, task.fixed_count + moves.slot, None] * leaves
+    free = (
+        Bounds(start - torch.inf, start + torch.inf) if problem.bounds is None else problem.bounds.flatten(1)
     )
-    bounds = Bounds(torch.where(leaves, start, low), torch.where(leaves, start, high))
-    loss = Logistic() if task.loss.coupled else task.loss
-    method = Newton(
-        problem._replace(loss=loss, observed=observed.take(moves.support[:, None]), bounds=bounds)
-    )
+    bounds = Bounds(torch.where(leaves, start, free.low), torch.where(leaves, start, free.high))
+    observed = problem.observed._replace(offsets=Vectors(logits, moves.problem[:, None]))
+    method = Newton(problem._replace(observed=observed, bounds=bounds))
     before = method.evaluate(torch.zeros_like(start)).value
-    found = descend(method, method.evaluate(start), stopping_rule(task, outputs, joint=False))
-    return found.value - before - (ridge * start.square()).sum(1), found.weights
+    found = descend(method, method.evaluate(start), stopping_rule(task, outputs, 2, joint=False))
+    return found.value - before - (problem.ridge.view_as(start) * start.square()).sum(1), found.weights
 
 
 @steps.in_chunks
 def _best_coordinate(task: Task, state: State) -> State:
-    """Take each problem's best exact move of a single coordinate, if it helps."""
+    """Take the best exact move of a single coordinate, in each problem of one output where it helps."""
     assert task.price is not None
     state = state.widened(state.slots + 1, 1)
     columns = task.columns(state.outputs, state.groups)
     # Additions are sorted by feature, so that few columns are needed at once.
     feature, adder = _suspects(task, state, columns).T.nonzero().unbind(1)
-    remover, slot = (state.groups.flatten(0, 1) >= 0).nonzero().unbind(1)
+    remover, slot = (state.groups[:, 0] >= 0).nonzero().unbind(1)
     moves = _Moves(
-        support=torch.cat([adder, remover]),
+        problem=torch.cat([adder, remover]),
         feature=torch.cat([feature, torch.full_like(remover, -1)]),
         slot=torch.cat([torch.full_like(adder, state.slots - 1), slot]),
     )
-    if len(moves.support) == 0:
+    if len(moves.problem) == 0:
         return state
-    observed = _each_output_alone(task, state, columns)
-    runs = spans(len(moves.support), task.design.workspace // (8 * task.design.planned_rows + 1))
-    parts = [_exact_changes(task, state, observed, _Moves(*(part[run] for part in moves))) for run in runs]
+    logits = restrict(task, state.outputs, columns).logits(state.weights, slice(0, task.design.rows))[:, 0]
+    runs = spans(len(moves.problem), max(64, task.design.workspace // (8 * task.design.planned_rows + 1)))
+    parts = [_exact_changes(task, state, logits, _Moves(*(part[run] for part in moves))) for run in runs]
     change, step = (torch.cat(part) for part in zip(*parts))
     change += task.price * torch.where(moves.feature < 0, -1, 1).to(change.dtype)
 
-    owner = moves.support // state.outputs.shape[1]
-    lowest = torch.zeros_like(state.value).scatter_reduce(0, owner, change, "amin")
-    number = torch.arange(len(change), device=change.device).masked_fill(change > lowest[owner], -1)
-    best = torch.full_like(state.k, -1).scatter_reduce(0, owner, number, "amax")
-    best = best[best >= 0]
-    groups = state.groups.flatten(0, 1).index_put(
-        (moves.support[best], moves.slot[best]), moves.feature[best]
-    )
-    weights = state.weights.flatten(0, 2).clone()
-    weights[moves.support[best], task.fixed_count + moves.slot[best]] += step[best, -1]
+    lowest = torch.zeros_like(state.value).scatter_reduce(0, moves.problem, change, "amin")
+    number = torch.arange(len(change), device=change.device).masked_fill(change > lowest[moves.problem], 0)
+    best = torch.zeros_like(state.k).scatter_reduce(0, moves.problem, number, "amax")
+    slot = moves.slot[best, None, None]
+    weights = state.weights.scatter_add(3, task.fixed_count + slot[..., None], step[best, -1:, None, None])
     if task.has_intercept:
-        weights[moves.support[best], 0] += step[best, 0]
-    moved = state._replace(groups=groups.view_as(state.groups), weights=weights.view(state.weights.shape))
+        weights[:, 0, 0, 0] += step[best, 0]
+    moved = state._replace(
+        groups=state.groups.scatter(2, slot, moves.feature[best, None, None]), weights=weights
+    )
     return task.better(on(task, moved, lowest < 0, lambda _, part: refit(task, part)[0]), state)
 
 
@@ -137,8 +110,8 @@ def certify(task: Task, state: State) -> tuple[State, Tensor]:
     """Descend until no exact move of a single coordinate helps. Also returns where that was reached (P,)."""
     precise = dataclasses.replace(task, precise=True)
     # A group or a shared feature is no single coordinate, so only the model and its trials check those.
-    single = task.group_size == 1 and task.features.members is None and state.outputs.shape[2] == 1
-    check = _best_coordinate if single else steps.exchange
+    single = task.features.members is None and state.outputs.shape[2] == 1
+    check = each_output(_best_coordinate) if single else steps.exchange
 
     def resume(_: Task, part: State) -> State:
         return steps.refit_all(precise, settle(task, part, turns=0))[0]

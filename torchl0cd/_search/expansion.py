@@ -19,9 +19,6 @@ from .restricted import restrict
 from .state import State
 from .task import Gram, Task
 
-#: A row is left out of Hessians and of screening if its slope and curvature add up to less than this share
-#: of the mean curvature. Where one class stands against the rest, that is most rows.
-NEGLIGIBLE = 0.5
 #: About how often a search screens an output.
 SCREENINGS = 16
 
@@ -34,11 +31,38 @@ class Along(NamedTuple):
     mean: Tensor  # (U, p): the feature's mean under the curvature, which the intercept takes up
 
 
+class Local(NamedTuple):
+    """The loss alone, on M columns of each support.
+
+    Where outputs share a support, their curvature may lie on quite different rows, as that of classes does.
+    Their Hessians are then alike only about each output's own `means`, so the Hessian is that of columns
+    centred there, and the intercept takes up the difference.
+    """
+
+    gradient: Tensor  # (U, D, M), not centred
+    hessian: Tensor  # (U, M, M)
+    means: Tensor | None  # (U, D, M): 0 for the intercept
+
+
+def centred_gradient(gradient: Tensor, means: Tensor | None) -> Tensor:
+    return gradient if means is None else torch.addcmul(gradient, means, gradient[..., :1], value=-1)
+
+
+def with_intercept_moved(weights: Tensor, means: Tensor | None, sign: int) -> Tensor:
+    """From weights on plain columns to those on centred columns (`sign` 1), or back (-1)."""
+    if means is None:
+        return weights
+    return torch.cat(
+        [weights[..., :1] + sign * (weights * means).sum(-1, keepdim=True), weights[..., 1:]], -1
+    )
+
+
 class _Piece(NamedTuple):
     rows: slice
     slope: Tensor  # (U, D, rows), with the sample weights
     curvature: Tensor  # (U, rows), likewise
     matters: Tensor | None = None  # (U, rows): where the row is not negligible
+    own: Tensor | None = None  # (U, D, rows): each output's curvature, if columns are centred
 
 
 class RowExpansion:
@@ -46,6 +70,7 @@ class RowExpansion:
 
     def __init__(self, task: Task, state: State, columns: Tensor, ranking: bool) -> None:
         self._task = task
+        self._centres = state.outputs.shape[2] > 1 and task.has_intercept and not task.loss.quadratic
         self._weights = state.weights
         self._problem = restrict(task, state.outputs, columns)
         self._source = task.outputs.source[state.outputs[..., 0]].flatten()
@@ -76,10 +101,13 @@ class RowExpansion:
         return slope.mul_(row_weights).view(shape), curvature.mul_(row_weights).view(shape)
 
     def _piece(self, rows: slice, slope: Tensor, curvature: Tensor) -> _Piece:
+        """A row whose slope and curvature add up to less than the mean curvature is left out of screening
+        and of Hessians. Where one class stands against the rest, that is most rows.
+        """
         if not self._skips:
-            return _Piece(rows, slope, curvature.mean(1))
+            return _Piece(rows, slope, curvature.mean(1), own=curvature if self._centres else None)
         row_weights = self._problem.observed.weights.over(rows)
-        least = (NEGLIGIBLE * self.mass).to(slope.dtype).view(len(row_weights), -1, 1) * row_weights
+        least = self.mass.to(slope.dtype).view(len(row_weights), -1, 1) * row_weights
         matters = slope.abs().add_(curvature).gt_(least.view_as(slope))[:, 0]
         return _Piece(rows, slope, curvature[:, 0].mul_(matters), matters)
 
@@ -95,7 +123,7 @@ class RowExpansion:
         design = task.design
         outputs = self._weights.shape[2]
         sums = totals = None
-        for rows, slope, curvature, matters in self._pieces():
+        for rows, slope, curvature, matters, _ in self._pieces():
             slope = slope if matters is None else slope * matters[:, None]
             part = design.screen(self._source, slope, None if task.exact else curvature, rows)
             total = torch.cat([slope.sum(2), curvature.sum(1, keepdim=True)], 1)
@@ -115,19 +143,29 @@ class RowExpansion:
         curvature = torch.addcmul(second, first, mean, value=-1).clamp_(min=jitter(design.dtype) * second)
         return Along(gradient, curvature, mean)
 
-    def on_columns(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient (U, D, M) and Hessian (U, M, M) of the loss alone, on `columns` (U, M)."""
+    def on_columns(self, columns: Tensor) -> Local:
+        """On `columns` (U, M)."""
         design = self._task.design
         found = find_columns(design, self._source, columns, keep=design.resident)
-        parts = (
-            found.gradient_and_gram(piece.slope, piece.curvature, piece.rows) for piece in self._pieces()
-        )
-        sums = next(parts)
-        for part in parts:
-            sums += part
-        outputs = self._weights.shape[2]
+        sums = None
+        for piece in self._pieces():
+            vectors = piece.slope if piece.own is None else torch.cat([piece.slope, piece.own], 1)
+            part = found.gradient_and_gram(vectors, piece.curvature, piece.rows)
+            sums = part if sums is None else sums.add_(part)
+        assert sums is not None
         sums = design.ranks.sum(sums)
-        return sums[:, :outputs], sums[:, outputs:]
+        outputs = self._weights.shape[2]
+        hessian = sums[:, sums.shape[1] - columns.shape[1] :]
+        if not self._centres:
+            return Local(sums[:, :outputs], hessian, None)
+        firsts = sums[:, outputs : 2 * outputs]
+        means = firsts / (firsts[..., :1] + 1e-30)
+        means[..., 0] = 0
+        hessian.diagonal(dim1=1, dim2=2).mul_(1 + jitter(design.dtype))
+        hessian[:, 1:, 1:] -= firsts[..., 1:].mT @ means[..., 1:] / outputs
+        hessian[:, 0, 1:] = 0
+        hessian[:, 1:, 0] = 0
+        return Local(sums[:, :outputs], hessian, means)
 
 
 class GramExpansion:
@@ -147,10 +185,10 @@ class GramExpansion:
         gradient = self._gradient[..., :-2].to(self._task.design.dtype)
         return _under_constant_curvature(self._task, self._vector, gradient)
 
-    def on_columns(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def on_columns(self, columns: Tensor) -> Local:
         places = (columns % self._gradient.shape[2])[:, None].expand(-1, self._gradient.shape[1], -1)
         hessian = self._hessian[self._vector[:, None, None], columns[:, :, None], columns[:, None]]
-        return self._gradient.gather(2, places), hessian
+        return Local(self._gradient.gather(2, places), hessian, None)
 
 
 def _under_constant_curvature(task: Task, vector: Tensor, gradient: Tensor) -> Along:
@@ -198,5 +236,5 @@ def with_gram(task: Task) -> Task:
     nothing = empty._replace(weights=empty.weights.new_zeros((vectors, 1, sharing, 1)))
     every = torch.arange(design.features + 2, device=design.device).expand(vectors, -1).clone()
     every[:, -1] = -1
-    gradient, hessian = RowExpansion(task, nothing, every[:, None, -1:], ranking=False).on_columns(every)
+    gradient, hessian, _ = RowExpansion(task, nothing, every[:, None, -1:], ranking=False).on_columns(every)
     return dataclasses.replace(task, gram=Gram(hessian, gradient.flatten(0, 1)[outputs.flatten().argsort()]))

@@ -11,11 +11,9 @@ from torch import Tensor
 from . import steps
 from .state import State, replaced
 from .task import Task
+from .tuning import WORTHWHILE
 
 Stage = Callable[[Task, State], State]
-
-#: A loop of exchanges or detours ends with a turn that gains less than this share of the value.
-WORTHWHILE = 1e-3
 
 
 def on(task: Task, state: State, mask: Tensor, stage: Stage) -> State:
@@ -51,11 +49,6 @@ def while_it_helps(
     return repeat(task, state, stage, lambda old, new: task.objective(new) < task.to_beat(old, gain), limit)
 
 
-def stride(size: Tensor) -> Tensor:
-    """How many groups enter or leave in one step. One matters less in a large support, so sizes grow by a share."""
-    return (size // 4).clamp(min=1)
-
-
 def counts(task: Task, state: State) -> Tensor:
     """(P, quotas): the groups in use."""
     return task.budget.count(state.groups >= 0)
@@ -70,7 +63,7 @@ def _approach(task: Task, state: State, size: Tensor, adding: bool) -> State:
         return (sign * (part.k[:, None] - counts(task, part))).clamp_(min=0)
 
     def step(_: Task, part: State) -> State:
-        return steps.resize(unpriced, part, torch.minimum(distance(part), stride(counts(task, part))), adding)
+        return steps.resize(unpriced, part, distance(part), adding)
 
     def again(old: State, new: State) -> Tensor:
         left = distance(new).sum(1)

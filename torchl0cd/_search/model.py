@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from . import screen
 from .algebra import regularised, solve
 from .bounds import Bounds
-from .expansion import expand, output_scales
+from .expansion import centred_gradient, expand, output_scales, with_intercept_moved
 from .state import State
 from .task import Task
 
@@ -29,8 +29,24 @@ class Model(NamedTuple):
     pull: Tensor  # (U, D, M)
     base: Tensor  # (U,), summed over the outputs
     unit: Tensor  # (U, D, 1)
+    means: Tensor | None  # as in `Local`; the model's weights are on the centred columns
     bounds: Bounds | None  # (U, D, M), on v
     pressure: Tensor | None  # (U, M): what moving a weight from its bound to zero costs beyond the model
+
+    def take(self, which: Tensor) -> Model:
+        parts = (
+            part.at(which) if isinstance(part, Bounds) else part if part is None else part[which]
+            for part in self
+        )
+        return Model._make(parts)
+
+
+class Curvature(NamedTuple):
+    """The Hessian of each output of U supports: `scales` times `hessian`, on columns centred at `means`."""
+
+    hessian: Tensor  # (U, K, K)
+    scales: Tensor  # (U, D, 1)
+    means: Tensor | None  # (U, D, K)
 
 
 class Prediction(NamedTuple):
@@ -39,7 +55,7 @@ class Prediction(NamedTuple):
     groups: Tensor  # (B, slots)
     weights: Tensor  # (B, D, K)
     change: Tensor  # (B,): in value
-    hessian: Tensor  # (B, K, K)
+    curvature: Curvature
 
 
 def build_model(task: Task, state: State, with_candidates: bool = True) -> Model:
@@ -49,7 +65,7 @@ def build_model(task: Task, state: State, with_candidates: bool = True) -> Model
         groups = torch.cat([groups, screen.candidates(task, state, expansion)], 2)
     groups = F.pad(groups, (0, 1), value=-1)
     columns = task.columns(state.outputs, groups)
-    gradient, hessian = expansion.on_columns(columns.flatten(0, 1))
+    gradient, hessian, means = expansion.on_columns(columns.flatten(0, 1))
 
     ridge = task.ridge(state.outputs, columns).flatten(0, 1)
     weights = F.pad(state.weights.flatten(0, 1), (0, columns.shape[2] - state.weights.shape[3]))
@@ -67,11 +83,11 @@ def build_model(task: Task, state: State, with_candidates: bool = True) -> Model
         pressure = (gradient * weights * held).abs().sum(1)
         gradient = gradient.masked_fill(held, 0.0)
         bounds = Bounds(bounds.low * unit, bounds.high * unit)
-    weights = weights * unit
-    gradient = gradient / unit
+    weights = with_intercept_moved(weights, means, 1) * unit
+    gradient = centred_gradient(gradient, means) / unit
     pull = torch.baddbmm(gradient, weights, hessian, beta=-1)
     base = 0.5 * (weights * (pull - gradient)).sum((1, 2))
-    return Model(groups.flatten(0, 1), padding, hessian, pull, base, unit, bounds, pressure)
+    return Model(groups.flatten(0, 1), padding, hessian, pull, base, unit, means, bounds, pressure)
 
 
 def predict(task: Task, model: Model, support: Tensor, picked: Tensor) -> Prediction:
@@ -88,7 +104,12 @@ def predict(task: Task, model: Model, support: Tensor, picked: Tensor) -> Predic
     pull = model.pull.mT[support, columns]
     weights = solve(hessian, pull)
     change = model.base[support[:, 0]] - 0.5 * (pull * weights).sum((1, 2))
-    return Prediction(model.groups[support, places], weights.mT / model.unit[support[:, 0]], change, hessian)
+    unit = model.unit[support[:, 0]]
+    means = None if model.means is None else model.means.mT[support, columns].mT
+    weights = with_intercept_moved(weights.mT / unit, means, -1)
+    return Prediction(
+        model.groups[support, places], weights, change, Curvature(hessian, unit.square(), means)
+    )
 
 
 def columns_of_places(places: Tensor, group_size: int) -> Tensor:

@@ -2,34 +2,50 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from . import pool, search
+from .._runtime import spans
+from . import pool, search, steps
 from .expansion import with_gram
-from .loops import grow, on, stride
+from .loops import Stage, grow, on
 from .state import State, joined, replaced
 from .task import Task
 
 #: Points with up to this many weights get all the stages that they would get alone. With more, one feature
 #: matters little and those stages would cost many times the path itself, so it takes effort 2 to run them.
-MOST_WEIGHTS_IMPROVED = 64
+MOST_WEIGHTS_IMPROVED = 32
 #: Sizes that are searched as one batch. They are similar, so that little is padding.
-SIZES_PER_BATCH = 32
+SIZES_PER_BATCH = 40
 
 
-def _grown(task: Task, state: State, max_k: int) -> list[State]:
-    """Each size from 0, as growth alone would reach it: by the same strides, and then a shorter one."""
-    points = [search.start(task, state)]
-    while (size := len(points) - 1) < max_k:
-        sizes = range(size + 1, min(size + int(stride(torch.tensor(size, device="cpu"))), max_k) + 1)
-        copies = joined([points[-1]._replace(k=torch.full_like(state.k, k)) for k in sizes], task.group_size)
-        copies = grow(task, copies)
-        points += [
-            copies.take(slice(i * state.problems, (i + 1) * state.problems)) for i in range(len(sizes))
-        ]
-        task.progress.update(len(sizes))
-    return points
+def _grown(task: Task, front: State, max_k: int) -> State:
+    """`front` and each k above it, stacked along the problems, by the strides that growth alone would take."""
+    problems = front.problems
+    points = [front]
+    while len(going := (front.k < max_k).nonzero()[:, 0]):
+        front = front.take(going).trimmed(task.group_size)
+        parts = (steps.stride_by_ones(task, front.take(run), max_k) for run in steps.chunks(task, front))
+        new = joined(list(itertools.chain.from_iterable(parts)), task.group_size)
+        points.append(new)
+        first_output = new.outputs[:, 0, 0]
+        front = new.take((first_output != F.pad(first_output[1:], (0, 1), value=-1)).nonzero()[:, 0])
+        task.progress.update(new.problems / problems)
+    path = joined(points, task.group_size)
+    return path.take((path.k * len(task.outputs.source) + path.outputs[:, 0, 0]).argsort())
+
+
+def _each_batch(task: Task, points: State, problems: int, stage: Stage) -> list[tuple[State, Tensor]]:
+    """The finished points after `stage`, and which converged."""
+    results = []
+    for run in spans(points.problems, SIZES_PER_BATCH * problems):
+        batch = grow(task, points.take(run).trimmed(task.group_size))
+        results.append(search.finish(task, on(task, batch, batch.k > 0, stage)))
+        task.progress.update(batch.problems / problems)
+    return results
 
 
 def _mended(task: Task, path: State, solved: Tensor, problems: int) -> tuple[State, Tensor]:
@@ -54,13 +70,14 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
     _, supports, outputs = state.outputs.shape
     largest = min(max_k, state.barred.shape[2] * (supports if task.budget.pooled else 1))
     weights_per_k = outputs * (1 if task.budget.pooled else supports)
-    points = _grown(task, state, largest)
-    results = []
-    for first in range(0, len(points), SIZES_PER_BATCH):
-        batch = joined(points[first : first + SIZES_PER_BATCH], task.group_size).trimmed(task.group_size)
-        worthwhile = (batch.k * weights_per_k <= MOST_WEIGHTS_IMPROVED) | (task.effort > 1)
-        batch = on(task, pool.confine(task, batch), worthwhile & (batch.k > 0), search.improve)
-        results.append(search.finish(task, batch))
+    improved = largest if task.effort > 1 else min(largest, MOST_WEIGHTS_IMPROVED // weights_per_k)
+    early = _grown(task, search.start(task, state), improved)
+    results = _each_batch(task, early, state.problems, search.improve)
+    if improved < largest:
+        later = _grown(
+            task, results[-1][0].take(slice(-state.problems, None))._replace(barred=state.barred), largest
+        )
+        results += _each_batch(task, later.take(slice(state.problems, None)), state.problems, pool.confine)
     path = joined([part for part, _ in results], task.group_size)
     path, solved = _mended(task, path, torch.cat([flags for _, flags in results]), state.problems)
 

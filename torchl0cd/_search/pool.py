@@ -13,7 +13,7 @@ from torch import Tensor
 
 from . import steps
 from .algebra import ranks_of
-from .loops import on, repeat, settle, stride
+from .loops import on, repeat, settle
 from .model import build_model
 from .state import State
 from .tableau import Tableau
@@ -60,7 +60,7 @@ def confine(task: Task, state: State) -> State:
         part = _closed(task, part, pool)
         size = pool.sum(1, keepdim=True)
         missed = _swap_changes(task, part, leaving=True).masked_fill(~pool, -torch.inf)
-        pool = ranks_of(missed) < size - stride(size - limit + 1)
+        pool = ranks_of(missed) < size - (size - limit + 3) // 4
         part = _closed(task, part, pool)
         return settle(task, steps.refit_all(task, part.without(part.barred))[0], turns=0)
 

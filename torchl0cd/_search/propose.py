@@ -11,7 +11,7 @@ from .algebra import ranks_of
 from .budgets import Budget, Total
 from .tableau import Tableau
 
-#: A support of this many groups may move one more at each pivot. Groups that move together do not see each
+#: A support moves one group at each pivot for every this many that it has. Groups that move together do not see each
 #: other, which matters less the larger the support.
 GROUPS_PER_MOVE = 32
 
@@ -35,11 +35,13 @@ def threshold(
     With a `price`, only those enter that gain more, and only those leave that cost less.
     """
     least = -torch.inf if price is None else price if adding else -price
-    width = 1 + tableau.inside.shape[1] // GROUPS_PER_MOVE
+    width = max(1, tableau.inside.shape[1] // GROUPS_PER_MOVE)
     rank = torch.arange(width, device=moves.device)
     while True:
         merits, places = _merits(tableau, adding).topk(width)
-        offered = (merits > least) & (rank <= tableau.inside.sum(1, keepdim=True) // GROUPS_PER_MOVE)
+        offered = (merits > least) & (
+            rank < (tableau.inside.sum(1, keepdim=True) // GROUPS_PER_MOVE).clamp_(min=1)
+        )
         offers = budget.by_quota(merits.masked_fill(~offered, -torch.inf).view(len(moves), -1, width))
         # Supports that compete for one quota get half of it at a time, so that the best can bid again.
         limit = (moves + 1) // 2 if offers.shape[2] > width else moves

@@ -5,8 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .algebra import invert
 from .bounds import Bounds
 from .descent import Point
+from .expansion import centred_gradient, with_intercept_moved
+from .model import Curvature
 from .restricted import Restricted
 
 #: The steps that are remembered.
@@ -22,12 +25,19 @@ def is_centred(problem: Restricted) -> bool:
 
 
 class QuasiNewton:
-    """The first guess at the inverse Hessian is each support's `inverse` (P, S, K, K) over `scales` (P, S, D, 1)."""
+    """The first guess at the Hessian is `curvature`, which leaves out what ties the outputs."""
 
-    def __init__(self, problem: Restricted, inverse: Tensor, scales: Tensor) -> None:
+    def __init__(self, problem: Restricted, curvature: Curvature) -> None:
+        shape = problem.ridge.shape[:2]
+        hessian = curvature.hessian.unflatten(0, shape)
+        if problem.loss.coupled:  # a class without rows would send its bias far away for no gain
+            diagonal = hessian.diagonal(dim1=2, dim2=3)
+            diagonal += 1e-9 * diagonal[..., :1].mean(1, keepdim=True)
+        inverse = invert(hessian)
         self._problem = problem
         self._inverse = inverse
-        self._scales = scales
+        self._scales = curvature.scales.unflatten(0, shape)[:, :, None]
+        self._means = None if curvature.means is None else curvature.means.unflatten(0, shape)[:, :, None]
         self._last: Tensor | None = None  # (P, 2, N): the last weights and gradient
         self._history = inverse.new_zeros((len(inverse), 2, 0, problem.ridge.shape[1:].numel()))
         self._centred = is_centred(problem)
@@ -40,6 +50,7 @@ class QuasiNewton:
         self._problem = self._problem.take(which)
         self._inverse = self._inverse[which]
         self._scales = self._scales[which]
+        self._means = None if self._means is None else self._means[which]
         self._history = self._history[which]
         self._last = None if self._last is None else self._last[which]
 
@@ -64,7 +75,9 @@ class QuasiNewton:
         shaped = vectors.unflatten(2, self._problem.ridge.shape[1:]).transpose(1, 2)
         if self._centred:
             shaped = shaped - shaped.mean(3, keepdim=True)
-        result = (shaped.flatten(2, 3) @ self._inverse).view(shaped.shape) / self._scales[:, :, None]
+        shaped = centred_gradient(shaped, self._means)
+        result = (shaped.flatten(2, 3) @ self._inverse).view(shaped.shape) / self._scales
+        result = with_intercept_moved(result, self._means, -1)
         if self._centred:
             result = result - result.mean(3, keepdim=True)
         return result.transpose(1, 2).flatten(2)

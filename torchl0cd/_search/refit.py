@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from .algebra import invert, regularised
+from .algebra import regularised
 from .descent import Method, Race, Solution, Stopping, descend, tame_start
 from .expansion import expand, output_scales
+from .model import Curvature
 from .newton import Newton
 from .quasi_newton import QuasiNewton, is_centred
 from .restricted import restrict
 from .state import State
 from .task import Task, needs_joint_refit
+from .tuning import FEW_CHOICES
 
 #: A refit gives up after about this many evaluations.
 EVALUATIONS = 600
@@ -22,19 +22,12 @@ EVALUATIONS = 600
 REFRESH = 60
 
 
-class Curvature(NamedTuple):
-    """Where a quasi-Newton refit starts from."""
-
-    hessian: Tensor  # (P S, K, K)
-    scales: Tensor  # (P S, D, 1)
-
-
-def stopping_rule(task: Task, outputs: Tensor, joint: bool) -> Stopping:
+def stopping_rule(task: Task, outputs: Tensor, size: int, joint: bool) -> Stopping:
+    """For `outputs` (P, S, D) of `size` weights each. A precise refit holds every weight to one precision."""
     dtype = task.design.dtype
+    tolerance = 1e-3 if joint and outputs.shape[1:].numel() * size > FEW_CHOICES else 1e-4
     if task.precise:
-        tolerance = 1e-10 if dtype == torch.float32 else 1e-15
-    else:
-        tolerance = 1e-4 if joint else 1e-4
+        tolerance = (2e-11 if dtype == torch.float32 else 1e-16) * size * outputs.shape[1:].numel()
     floor = task.outputs.floor[outputs].sum((1, 2))
     return Stopping(tolerance, floor, 8 * torch.finfo(dtype).eps, REFRESH if joint else EVALUATIONS)
 
@@ -56,7 +49,7 @@ def _one_by_one(task: Task, state: State, columns: Tensor, race: Race | None) ->
     )
     method = Newton(restrict(task, apart.outputs, columns.flatten(0, 1)[:, None]))
     race = race if state.outputs.shape[1] == 1 else None
-    found = _run(task, apart, method, stopping_rule(task, apart.outputs, joint=False), race)
+    found = _run(task, apart, method, stopping_rule(task, apart.outputs, columns.shape[2], joint=False), race)
     value = found.value.view(state.problems, -1).sum(1)
     solved = found.solved.view(state.problems, -1).all(1)
     return state._replace(weights=found.weights.view(state.weights.shape), value=value), solved
@@ -64,27 +57,23 @@ def _one_by_one(task: Task, state: State, columns: Tensor, race: Race | None) ->
 
 def _curvature(task: Task, state: State, columns: Tensor) -> Curvature:
     expansion = expand(task, state, columns, ranking=False)
-    _, hessian = expansion.on_columns(columns.flatten(0, 1))
+    _, hessian, means = expansion.on_columns(columns.flatten(0, 1))
     hessian.diagonal(dim1=1, dim2=2).add_(task.ridge(state.outputs, columns).flatten(0, 1).mean(1))
     hessian = regularised(hessian, columns.flatten(0, 1) < 0, task.design.dtype)
-    return Curvature(hessian, output_scales(task, state, expansion.mass))
+    return Curvature(hessian, output_scales(task, state, expansion.mass), means)
 
 
 def _jointly(
     task: Task, state: State, columns: Tensor, race: Race | None, curvature: Curvature | None
 ) -> tuple[State, Tensor]:
     """All outputs of a problem together, by a quasi-Newton method."""
-    stopping = stopping_rule(task, state.outputs, joint=True)
+    stopping = stopping_rule(task, state.outputs, columns.shape[2], joint=True)
     for _ in range(EVALUATIONS // REFRESH if task.precise else 1):
-        hessian, scales = curvature or _curvature(task, state, columns)
-        hessian = hessian.unflatten(0, columns.shape[:2])
-        # A class without rows has almost no curvature, and would send its bias far away for no gain.
-        diagonal = hessian.diagonal(dim1=2, dim2=3)
-        diagonal += 1e-9 * task.loss.coupled * diagonal[..., :1].mean(1, keepdim=True)
+        curvature = curvature or _curvature(task, state, columns)
         problem = restrict(task, state.outputs, columns)
         if is_centred(problem):
             state = state._replace(weights=state.weights - state.weights.mean(2, keepdim=True))
-        method = QuasiNewton(problem, invert(hessian), scales.unflatten(0, columns.shape[:2]))
+        method = QuasiNewton(problem, curvature)
         found = _run(task, state, method, stopping, race)
         state = state._replace(weights=found.weights.view(state.weights.shape), value=found.value)
         curvature = None

@@ -44,6 +44,6 @@ def candidates(task: Task, state: State, expansion: Expansion) -> Tensor:
     if count <= least:
         every = torch.arange(count, device=state.groups.device).expand(state.barred.shape)
         return every.masked_fill(state.barred | state.in_use(), -1)
-    gains, groups = group_gains(task, state, expansion).topk(min(count, least + state.slots // 2))
-    surplus = torch.arange(groups.shape[2], device=groups.device) >= least + state.sizes()[..., None] // 2
+    gains, groups = group_gains(task, state, expansion).topk(min(count, least + state.slots))
+    surplus = torch.arange(groups.shape[2], device=groups.device) >= least + state.sizes()[..., None]
     return groups.masked_fill_(surplus | (gains == -torch.inf), -1)

@@ -14,9 +14,10 @@ from . import pool, stages, steps
 from .budgets import PerOutput
 from .certificate import certify
 from .expansion import with_gram
-from .loops import Stage, grow, on, settle
+from .loops import Stage, grow, on, settle, shrink
 from .state import State
 from .task import Breadth, Task
+from .tuning import FEW_CHOICES, is_small
 
 
 class Level(NamedTuple):
@@ -25,17 +26,14 @@ class Level(NamedTuple):
 
 
 def _restarts_if_small(task: Task, state: State) -> State:
-    return stages.restarts(task, state, rounds=2, first=0) if steps.is_small(state) else state
+    return stages.restarts(task, state, rounds=2, first=0) if is_small(state) else state
 
 
-import os
-
-E = lambda n, d: type(d)(os.environ.get(n, d))
-_LOCAL = (stages.exchanges, stages.detours, stages.pool_exchanges)
+_LOCAL = (stages.detours, stages.transfers, stages.exchanges, stages.pool_exchanges)
 #: What each `effort` adds to the one before.
 LEVELS = (
-    Level(Breadth(candidates=E("CAND", 24), trials=E("TR", 4)), ()),
-    Level(Breadth(candidates=E("CAND", 24), trials=E("TR1", 4)), (*_LOCAL, _restarts_if_small)),
+    Level(Breadth(candidates=16, trials=1), ()),
+    Level(Breadth(candidates=16, trials=2), (*_LOCAL, _restarts_if_small)),
     Level(Breadth(candidates=48, trials=8), (*_LOCAL, functools.partial(stages.restarts, rounds=4, first=2))),
     Level(
         Breadth(candidates=96, trials=16), (*_LOCAL, functools.partial(stages.restarts, rounds=12, first=6))
@@ -62,9 +60,23 @@ def _even_split(task: Task, state: State, effort: int) -> State:
     return on(task, state, state.k >= supports, from_equal_shares)
 
 
+def _dense_end_is_nearer(task: Task, state: State) -> bool:
+    """Strides are shares of the support, so a large one is fewer steps from all groups than from none."""
+    if task.price is not None or task.budget.pooled:
+        return False
+    k = int(state.k.min())
+    return k * state.outputs.shape[1:].numel() > FEW_CHOICES and 4 * k >= state.barred.shape[2]
+
+
 def start(task: Task, state: State) -> State:
     """From unfitted supports, empty or warm, to ones of the right size."""
     task = _at_level(task, 0)
+    if state.slots == 0 and _dense_end_is_nearer(task, state):
+        count = state.barred.shape[2]
+        every = torch.arange(count, device=state.k.device).masked_fill(state.barred, -1)
+        state = state.widened(count, task.group_size)._replace(groups=every)
+        state = state if task.exact else steps.refit_all(task, state)[0]
+        return settle(task, shrink(task, state), turns=0)
     return settle(task, steps.refit_all(task, state)[0], turns=0)
 
 

@@ -10,47 +10,62 @@ from torch import Tensor
 
 from . import pool, screen, steps
 from .algebra import ranks_of
+from .apart import each_output, transfer
 from .expansion import expand
-from .loops import WORTHWHILE, counts, grow, on, settle, shrink, while_it_helps
+from .loops import counts, grow, on, settle, shrink, while_it_helps
 from .state import State
 from .task import Task
+from .tuning import TURNS, WORTHWHILE, affords_trials
 
-import os
-
-E = lambda n, d: type(d)(os.environ.get(n, d))
-#: The most turns of a loop of exchanges or of detours.
-TURNS = E("TURNS", 8)
+#: A turn that refits many outputs is costly, so it must gain this share to earn another, up to three.
+COSTLY_GAIN, COSTLY_TURNS = 1e-2, 3
+#: The least that a detour adds if trials check it, which is room for a few decoys beside a useful pair.
+LONG_DETOUR = 6
 #: Copies of a problem in one round of restarts.
 COPIES = 16
 #: The shares of all groups that the copies bar, in turn.
 BARRED_SHARES = (0.5, 0.3, 0.7, 0.5)
 
 
-def _can_exchange(task: Task, state: State) -> bool:
-    """With many outputs, a single swap is not worth its refit, unless the model is exact and needs none."""
-    return task.exact or task.price is not None or steps.affords_trials(state)
-
-
 def _settled(task: Task, state: State) -> State:
-    return settle(task, state, TURNS if _can_exchange(task, state) else 0)
+    """Where a swap is neither priced exactly nor cheap to refit, as with many outputs, none is tried."""
+    affordable = task.exact or task.price is not None or affords_trials(state)
+    return settle(task, state, TURNS if affordable else 0)
 
 
 def exchanges(task: Task, state: State) -> State:
-    """Swap a group for another, for as long as that helps."""
+    """Swap a group for another, for as long as that helps. Outputs with their own supports all swap at once."""
+    if state.outputs.shape[1] > 1 and not task.exact:
+        state = while_it_helps(task, state, each_output(steps.exchange), COSTLY_TURNS, COSTLY_GAIN)[0]
     return _settled(task, state)
 
 
+def transfers(task: Task, state: State) -> State:
+    """Under a total budget, move groups between outputs, for as long as that helps."""
+    if not task.budget.pooled or task.price is not None or state.outputs.shape[1] == 1:
+        return state
+    return grow(task, while_it_helps(task, state, transfer, TURNS, WORTHWHILE)[0])
+
+
 def _detour(task: Task, state: State) -> State:
-    extra = (counts(task, state) // E("DDIV", 4)).clamp(min=E("DMIN", 2))
-    larger = steps.resize(dataclasses.replace(task, price=None), state, extra, True)
-    back = settle(task, larger, 0) if task.price is not None else grow(task, shrink(task, larger))
-    return task.better(back, state)
+    """Where trials check a move, a long detour is taken in one step each way. Otherwise a short one, in strides."""
+    checked = affords_trials(state)
+    extra = (counts(task, state) // 4).clamp(min=LONG_DETOUR if checked else 2)
+    larger = steps.resize(dataclasses.replace(task, price=None), state, extra, True, True)
+    if task.price is not None:
+        return task.better(settle(task, larger, 0), state)
+    if checked or task.exact:
+        larger = steps.resize(
+            task, larger, (counts(task, larger) - state.k[:, None]).clamp(min=0), False, True
+        )
+    return task.better(grow(task, shrink(task, larger)), state)
 
 
 def detours(task: Task, state: State) -> State:
-    """Grow past k and come back, for as long as that helps. This finds groups that only help together."""
-    new = while_it_helps(task, state, _detour, E("DTURNS", 4), E("DGAIN", 3e-3))[0]
-    return on(task, new, task.objective(new) < task.to_beat(state), _settled)
+    """Grow past k and come back. This finds groups that only help together."""
+    if task.budget.pooled and not (task.exact or affords_trials(state)):
+        return state  # `transfers` does this job
+    return while_it_helps(task, state, _detour, 1 if affords_trials(state) else COSTLY_TURNS, COSTLY_GAIN)[0]
 
 
 def _standing(task: Task, state: State) -> Tensor:
@@ -107,4 +122,8 @@ def pool_exchanges(task: Task, state: State) -> State:
         new = pool.confine(task, _detour(task, _settled(task, pool.widened(task, part))))
         return task.better(_detour(task, _settled(task, new)), part)
 
-    return state if task.max_features is None else while_it_helps(task, state, turn, 3, WORTHWHILE)[0]
+    return (
+        state
+        if task.max_features is None
+        else while_it_helps(task, state, turn, COSTLY_TURNS, COSTLY_GAIN)[0]
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -14,29 +14,14 @@ from . import propose
 from .descent import Race
 from .model import Model, build_model, predict
 from .propose import Proposals
-from .refit import Curvature, refit
+from .refit import refit
 from .state import State, chosen, joined
 from .tableau import Tableau
 from .task import Task
+from .tuning import TRUST, WORTHWHILE, affords_trials, is_small, trial_count
 
-#: A problem that chooses among at most this many weights is so cheap that every idea can be tried.
-FEW_CHOICES = 64
 #: The most swaps made on one exact model before the next screening.
 SWAPS_PER_MODEL = 32
-
-
-def is_small(state: State) -> bool:
-    return state.outputs.shape[1:].numel() * state.barred.shape[2] <= FEW_CHOICES
-
-
-def affords_trials(state: State) -> bool:
-    """With many outputs, a trial costs more than the screening and the model before it."""
-    return state.outputs.shape[1:].numel() == 1 or is_small(state)
-
-
-def _trials(task: Task, state: State) -> int:
-    """An exact model needs no second opinion."""
-    return task.breadth.trials if affords_trials(state) and not task.exact else 1
 
 
 def chunks(task: Task, state: State) -> list[slice]:
@@ -91,7 +76,7 @@ def _best(task: Task, state: State, model: Model, proposals: Proposals, forced: 
         race = None
         if not forced or len(owner) > state.problems:
             race = Race(owner, task.objective(trials) - trials.value, to_beat)
-        trials, _ = refit(task, trials, race, Curvature(predicted.hessian, model.unit[support].square()))
+        trials, _ = refit(task, trials, race, predicted.curvature)
 
     objectives = torch.full_like(proposals.valid, torch.inf, dtype=to_beat.dtype)
     lowest, winner = objectives.masked_scatter_(
@@ -105,13 +90,54 @@ def _best(task: Task, state: State, model: Model, proposals: Proposals, forced: 
     return new if forced else chosen(lowest < to_beat, new, state, task.group_size)
 
 
+def _stride(task: Task, state: State, tableau: Tableau, adding: bool) -> Tensor:
+    """(P, 1): how many groups of a quota may move before the next refit.
+
+    That is as many as change the value by a small share, since so far the model holds. Where a refit is
+    costly, or the model exact, it is also a share of the support.
+    """
+    changes = tableau.gains() if adding else tableau.costs()
+    changes = task.budget.by_quota(changes.view(*state.outputs.shape[:2], -1))
+    changes = changes.sort(descending=adding).values.abs_().sum(1)
+    trusted = (changes.cumsum(1) < TRUST * state.value[:, None]).sum(1, keepdim=True)
+    size = task.budget.count(state.groups >= 0).amax(1, keepdim=True)
+    trusted = trusted.clamp_(max=(task.breadth.candidates + size) // 2)
+    if affords_trials(state) and not task.exact:
+        return trusted.clamp_(min=1)
+    share = 2 if adding else 1 if task.exact else 4
+    return trusted.clamp_(min=(size // share).clamp(min=1))
+
+
+def _resized(task: Task, state: State, model: Model, tableau: Tableau, moves: Tensor, adding: bool) -> State:
+    proposals = propose.resized(tableau, task.budget, moves, adding, trial_count(task, state))
+    return _best(task, state, model, proposals, forced=True)
+
+
 @in_chunks
-def resize(task: Task, state: State, moves: Tensor, adding: bool) -> State:
-    """Add or remove up to `moves` (P, quotas) groups, whatever that does to the objective."""
+def resize(task: Task, state: State, moves: Tensor, adding: bool, at_once: bool = False) -> State:
+    """Add or remove up to `moves` (P, quotas) groups, or one stride of them, whatever becomes of the value."""
     model = build_model(task, state, with_candidates=adding)
     tableau = Tableau(task, model, state.slots)
-    proposals = propose.resized(tableau, task.budget, moves, adding, _trials(task, state))
-    return _best(task, state, model, proposals, forced=True)
+    if not at_once:
+        moves = torch.minimum(moves, _stride(task, state, tableau, adding))
+    return _resized(task, state, model, tableau, moves, adding)
+
+
+def stride_by_ones(task: Task, state: State, max_k: int) -> Iterator[State]:
+    """What `resize` would reach for each k within one stride above `state.k`, from a single model."""
+    model = build_model(task, state)
+    strides = _stride(task, state, Tableau(task, model, state.slots), adding=True)[:, 0]
+    strides = torch.minimum(strides, max_k - state.k)
+    origin, number = (
+        (torch.arange(int(strides.max()), device=strides.device) < strides[:, None]).nonzero().unbind(1)
+    )
+    supports = torch.arange(len(model.groups), device=origin.device).view(state.problems, -1)
+    copies = state.take(origin)._replace(k=state.k[origin] + number + 1)
+    for run in chunks(task, copies):
+        part = copies.take(run)
+        own = model.take(supports[origin[run]].flatten())
+        moves = part.k[:, None] - task.budget.count(part.groups >= 0)
+        yield _resized(task, part, own, Tableau(task, own, state.slots), moves, adding=True)
 
 
 @in_chunks
@@ -122,12 +148,15 @@ def exchange(task: Task, state: State) -> State:
     before = tableau.inside.view(*state.outputs.shape[:2], -1).clone()
     options = []
     if task.price is not None or not task.exact:
-        options.append(propose.single_moves(tableau, state.problems, task.price, _trials(task, state)))
+        options.append(propose.single_moves(tableau, state.problems, task.price, trial_count(task, state)))
     if task.price is not None:
         propose.at_price(tableau, state.problems, task.price)
         options.append(propose.as_it_stands(tableau, before))
     elif task.exact:
-        propose.swap_repeatedly(tableau, task.objective(state) - task.to_beat(state), SWAPS_PER_MODEL)
+        least_gain = state.value - task.to_beat(
+            state, 0.0 if is_small(state) else WORTHWHILE / SWAPS_PER_MODEL
+        )
+        propose.swap_repeatedly(tableau, least_gain, SWAPS_PER_MODEL)
         options.append(propose.as_it_stands(tableau, before))
     proposals = Proposals(*(torch.cat(parts, 1) for parts in zip(*options)))
     return _best(task, state, model, proposals, forced=False)

@@ -113,17 +113,21 @@ class Tableau:
         count = matrix.shape[1]
         columns = columns_of_places(places, self._size)
         live = taken.repeat_interleave(self._size, 1) if self._size > 1 else taken
-        # Each live pivot column, as a row of the identity.
-        marks = (columns[..., None] == torch.arange(matrix.shape[2], device=columns.device)) & live[..., None]
-        others = ~marks.any(1, keepdim=True)
         rows = matrix[self._support, columns] * live[..., None]
-        corner = rows.gather(2, columns[:, None].expand(-1, columns.shape[1], -1)) * live[:, None]
+        places_in_rows = columns[:, None].expand(-1, columns.shape[1], -1)
+        crossing = rows.gather(2, places_in_rows)
+        corner = crossing * live[:, None]
         corner.diagonal(dim1=1, dim2=2).add_(~live, alpha=int(sign))
-        rows = torch.sub(rows * others, marks.to(rows.dtype), alpha=sign)
-        matrix.mul_(others).mul_(others.mT[:, :count])
+        rows.scatter_(
+            2,
+            places_in_rows,
+            torch.where(live[:, None], torch.diag_embed(live.to(rows.dtype) * -sign), crossing),
+        )
+        matrix[self._support, columns] *= ~live[..., None]
+        matrix.mT[self._support, columns] *= ~live[..., None]
         factors = solve(sign * corner, rows)
         matrix.baddbmm_(rows[..., :count].mT, factors, alpha=-sign)
-        self.inside ^= ~others[:, 0, : count : self._size]
+        self.inside[self._support, places] ^= taken
         return (rows[..., count:] * factors[..., count:]).sum((1, 2)).mul_(-0.5 * sign)
 
 

@@ -76,7 +76,7 @@ class Task:
     progress: Progress
     max_features: int | None = None
     gram: Gram | None = None
-    breadth: Breadth = Breadth(candidates=24, trials=4)
+    breadth: Breadth = Breadth(candidates=16, trials=1)
     precise: bool = False  # refit to the precision of the data, and not just far enough to compare supports
 
     @property

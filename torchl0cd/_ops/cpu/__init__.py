@@ -18,6 +18,8 @@ from .losses import ROW_TERMS
 
 #: From this many vectors a pass over X is quicker as a matrix product than as a loop over each.
 _BLAS_VECTORS = 16
+#: The features that a kernel screens at a time, so that their sums stay in the cache.
+_TILE = 2048
 
 
 def _arrays(*tensors: Tensor) -> tuple[Array, ...]:
@@ -40,13 +42,15 @@ class NumbaOperations(Operations):
 
     def screen(self, data: Matrices, source: Tensor, slope: Tensor, curvature: Tensor | None) -> Tensor:
         sets, rows, count = data.X.shape
-        vectors = slope.shape[1]
-        live = np.count_nonzero(slope.numpy()) if vectors == 1 else slope.numel()
-        if vectors > 1 or live > _BLAS_VECTORS * sets * rows:
+        supports, outputs, _ = slope.shape
+        live = int(slope.count_nonzero()) if supports > _BLAS_VECTORS else supports * rows
+        if outputs > 1 or live > _BLAS_VECTORS * sets * rows:
             return super().screen(data, source, slope, curvature)
-        out = slope.new_zeros((len(source), 3, count))
+        out = slope.new_zeros((supports, 3, count))
+        tiles = max(-(-count // _TILE), torch.get_num_threads() // supports)
         row_curvature = slope[:, 0] if curvature is None else curvature
-        features.screen(*data, source, slope[:, 0], row_curvature, out, count=count, work=5 * live * count)
+        arguments = (*data, source, slope[:, 0], row_curvature, tiles, out)
+        features.screen(*arguments, count=tiles * supports, work=5 * live * count)
         return out[:, :1] if curvature is None else out
 
     def sparse_products(self, X: Nonzeros, left: Tensor, power: int) -> Tensor:
@@ -61,7 +65,7 @@ class NumbaOperations(Operations):
         supports, outputs, size = weights.shape
         if outputs > 1:
             return super().logits(block, weights)
-        z = block.values.new_zeros((supports, block.rows.stop - block.rows.start))
+        z = block.values.new_empty((supports, block.rows.stop - block.rows.start))
         work = 2 * z.numel() * size
         columns.logits(
             block.values, block.index, block.window.start, weights[:, 0], z, count=supports, work=work

@@ -1,7 +1,7 @@
 """Kernels over the columns of supports: `values[index[u]]`, as in a `Block`.
 
 They work through `RUN` rows at a time, which stay in the cache. Sums are taken in the working type within a
-run, and in float64 across runs. Indices are unsigned, so that Numba emits no test for negative ones, which
+run, and in float64 across runs. Columns are taken three at a time, which is what the registers hold. Indices are unsigned, so that Numba emits no test for negative ones, which
 would stop vectorisation.
 """
 
@@ -30,22 +30,35 @@ def _filled(index: Array) -> int:
 @helper
 def _add_columns(values: Array, index: Array, size: int, weights: Array, start: int, z: Array) -> None:
     """z += the weighted sum of `size` columns, from the row `start`."""
-    for a in range(size):
-        column = values[index[a], start:]
-        weight = z.dtype.type(weights[a])
+    real = z.dtype.type
+    last = size - 1
+    for a in range(0, size, 3):
+        column0 = values[index[a], start:]
+        column1 = values[index[min(a + 1, last)], start:]
+        column2 = values[index[min(a + 2, last)], start:]
+        weight0 = real(weights[a])
+        weight1 = real(weights[a + 1] if a + 1 < size else 0)
+        weight2 = real(weights[a + 2] if a + 2 < size else 0)
         for i in range(ix(len(z))):
-            z[i] += weight * column[i]
+            z[i] += weight0 * column0[i] + weight1 * column1[i] + weight2 * column2[i]
 
 
 @helper
 def _add_dots(values: Array, index: Array, size: int, slope: Array, start: int, out: Array) -> None:
     """out += the product of `slope` with each of `size` columns, from the row `start`."""
-    for a in range(size):
-        column = values[index[a], start:]
-        total = slope.dtype.type(0)
+    last = size - 1
+    for a in range(0, size, 3):
+        column0 = values[index[a], start:]
+        column1 = values[index[min(a + 1, last)], start:]
+        column2 = values[index[min(a + 2, last)], start:]
+        sum0 = sum1 = sum2 = slope.dtype.type(0)
         for i in range(ix(len(slope))):
-            total += slope[i] * column[i]
-        out[a] += total
+            sum0 += slope[i] * column0[i]
+            sum1 += slope[i] * column1[i]
+            sum2 += slope[i] * column2[i]
+        sums = (sum0, sum1, sum2)
+        for down in range(min(3, size - a)):
+            out[a + down] += sums[down]
 
 
 @helper
@@ -92,7 +105,10 @@ def logits(values: Array, index: Array, start: int, weights: Array, z: Array, fi
     for u in range(first, stop):
         size = _filled(index[u])
         for top in range(0, z.shape[1], 4 * RUN):
-            _add_columns(values, index[u], size, weights[u], start + top, z[u, top : top + 4 * RUN])
+            run = z[u, top : top + 4 * RUN]
+            for i in range(len(run)):
+                run[i] = 0
+            _add_columns(values, index[u], size, weights[u], start + top, run)
 
 
 @Kernel

@@ -1,4 +1,4 @@
-"""Kernels that pass over every feature of X. Threads share out the features."""
+"""Kernels that pass over every feature of X."""
 
 from __future__ import annotations
 
@@ -7,9 +7,6 @@ from numpy import ndarray as Array
 from numpy import uintp as ix
 
 from .compiler import Kernel
-
-#: Rows of X that all supports visit before the next ones are read, and features likewise.
-_TILE_ROWS, _TILE_FEATURES = 128, 1024
 
 
 @Kernel
@@ -37,41 +34,42 @@ def screen(
     source: Array,
     slope: Array,
     curvature: Array,
+    tiles: int,
     out: Array,
     first: int,
     stop: int,
 ) -> None:
-    """Rows where slope and curvature are both zero are skipped. The others are taken in pairs."""
+    """A job is one support on one of `tiles` runs of features. Rows of zero slope and curvature are skipped."""
     zero = X.dtype.type(0)
-    for left in range(first, stop, _TILE_FEATURES):
-        right = min(left + _TILE_FEATURES, stop)
-        for top in range(0, X.shape[1], _TILE_ROWS):
-            bottom = min(top + _TILE_ROWS, X.shape[1])
-            for u in range(len(source)):
-                middle = center[source[u], left:right]
-                scale = gain[source[u], left:right]
-                gradients = out[u, 0, left:right]
-                sums = out[u, 1, left:right]
-                squares = out[u, 2, left:right]
+    last = X.shape[1] - 1
+    for job in range(first, stop):
+        tile, u = divmod(job, len(source))
+        left = tile * X.shape[2] // tiles
+        right = (tile + 1) * X.shape[2] // tiles
+        middle = center[source[u], left:right]
+        scale = gain[source[u], left:right]
+        gradients = out[u, 0, left:right]
+        sums = out[u, 1, left:right]
+        squares = out[u, 2, left:right]
+        waiting = -1  # rows are taken in pairs, which halves the writes
+        for i in range(last + 1):
+            live = slope[u, i] != 0 or curvature[u, i] != 0
+            if waiting < 0 and live and i < last:
+                waiting = i
+            elif live or (waiting >= 0 and i == last):
+                row0 = X[source[u], i, left:right]
+                row1 = X[source[u], max(waiting, 0), left:right]
+                slope0 = slope[u, i]
+                slope1 = slope[u, waiting] if waiting >= 0 else zero
+                curvature0 = curvature[u, i]
+                curvature1 = curvature[u, waiting] if waiting >= 0 else zero
+                for j in range(ix(len(middle))):
+                    x0 = (row0[j] - middle[j]) * scale[j]
+                    x1 = (row1[j] - middle[j]) * scale[j]
+                    gradients[j] += slope0 * x0 + slope1 * x1
+                    sums[j] += curvature0 * x0 + curvature1 * x1
+                    squares[j] += curvature0 * x0 * x0 + curvature1 * x1 * x1
                 waiting = -1
-                for i in range(top, bottom):
-                    live = slope[u, i] != 0 or curvature[u, i] != 0
-                    if waiting < 0 and live and i < bottom - 1:
-                        waiting = i
-                    elif live or (waiting >= 0 and i == bottom - 1):
-                        row0 = X[source[u], i, left:right]
-                        row1 = X[source[u], max(waiting, top), left:right]
-                        slope0 = slope[u, i]
-                        slope1 = slope[u, waiting] if waiting >= 0 else zero
-                        curvature0 = curvature[u, i]
-                        curvature1 = curvature[u, waiting] if waiting >= 0 else zero
-                        for j in range(ix(len(middle))):
-                            x0 = (row0[j] - middle[j]) * scale[j]
-                            x1 = (row1[j] - middle[j]) * scale[j]
-                            gradients[j] += slope0 * x0 + slope1 * x1
-                            sums[j] += curvature0 * x0 + curvature1 * x1
-                            squares[j] += curvature0 * x0 * x0 + curvature1 * x1 * x1
-                        waiting = -1
 
 
 @Kernel

@@ -1,0 +1,35 @@
+"""How hard the search tries. Nothing here depends on the number of rows or on the rest of the batch."""
+
+from __future__ import annotations
+
+from .state import State
+from .task import Task
+
+#: A loop of exchanges ends with a turn that gains less than this share of the value, or after `TURNS`.
+WORTHWHILE = 3e-3
+TURNS = 8
+#: The model is trusted for moves that together change the value by this share.
+TRUST = 0.1
+#: A problem that chooses among at most this many weights is so cheap that every idea can be tried.
+FEW_CHOICES = 64
+#: Refitting a trial costs about as much as screening this many features. Past eight, trials seldom win.
+FEATURES_PER_TRIAL = 256
+MOST_TRIALS = 8
+
+
+def is_small(state: State) -> bool:
+    return state.outputs.shape[1:].numel() * state.barred.shape[2] <= FEW_CHOICES
+
+
+def affords_trials(state: State) -> bool:
+    """With many outputs, a trial costs more than the screening and the model before it."""
+    return state.outputs.shape[1:].numel() == 1 or is_small(state)
+
+
+def trial_count(task: Task, state: State) -> int:
+    """The alternatives that a step refits: as many as cost one screening. An exact model needs none."""
+    if task.exact or not affords_trials(state):
+        return 1
+    if is_small(state):
+        return max(task.breadth.trials, MOST_TRIALS // 2)
+    return max(task.breadth.trials, min(task.design.features // FEATURES_PER_TRIAL, MOST_TRIALS))
