@@ -1,5 +1,8 @@
 import os
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores; BLAS reads this when it loads
+    os.environ["OMP_NUM_THREADS"] = "1"
+
 import matplotlib
 import pytest
 import torch
@@ -16,9 +19,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
-    torch.set_num_threads(1)
-    os.environ["OMP_NUM_THREADS"] = "1"
 
 
 def pytest_addoption(parser):

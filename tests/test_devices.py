@@ -8,11 +8,13 @@ import pytest
 import torch
 from truth import ROOT, run_python
 
-import torchl0cd._kernels
-from torchl0cd._kernels import backend, torch_sweep
+import torchl0cd
+from torchl0cd._ops import backend
+from torchl0cd._ops.reference import Operations
 
 pytestmark = pytest.mark.host
-PROGRAMS, CPU = ROOT / "tests" / "programs", torch.device("cpu")
+PROGRAMS = ROOT / "tests" / "programs"
+CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the simulated device needs a newer torch")
@@ -20,9 +22,7 @@ PROGRAMS, CPU = ROOT / "tests" / "programs", torch.device("cpu")
     "check", ["linear", "solvers", "modules", pytest.param("sync_counts", marks=pytest.mark.standalone)]
 )
 def test_on_a_simulated_device(check):
-    assert run_python(PROGRAMS / "on_second_device.py", check, PYTHONPATH=str(ROOT / "tests")).endswith(
-        "done\n"
-    )
+    assert run_python(PROGRAMS / "on_second_device.py", check).endswith("done\n")
 
 
 @pytest.mark.skipif(
@@ -32,30 +32,52 @@ def test_on_a_simulated_device(check):
 @pytest.mark.parametrize("check", ["interpreted", pytest.param("compiled", marks=pytest.mark.standalone)])
 def test_the_triton_kernel(check, tmp_path):
     environment = {"TRITON_INTERPRET": str(int(check == "interpreted")), "TRITON_CACHE_DIR": str(tmp_path)}
-    assert (
-        run_python(PROGRAMS / "triton_checks.py", check, PYTHONPATH=str(ROOT / "tests"), **environment)
-        == "done\n"
-    )
+    assert run_python(PROGRAMS / "triton_checks.py", check, **environment) == "done\n"
 
 
-def slightly_wrong(job, x, z):
-    torch_sweep.sweep(job, x, z)
-    x *= 1.01
+class SlightlyWrong(Operations):
+    def logits(self, block, weights):
+        return 1.01 * super().logits(block, weights)
 
 
-@pytest.mark.parametrize(
-    ("sweep", "reason"), [(None, "Error"), (slightly_wrong, "differs from the torch version")]
-)
-def test_a_missing_or_wrong_kernel_warns_once_or_fails_by_name(sweep, reason, monkeypatch, request):
+@pytest.fixture
+def kernels(monkeypatch, request):
+    """Puts a class in the place of the Triton back end, or with None makes its import fail."""
     for cached in (backend._triton, backend._triton_or_torch):
         cached.cache_clear()
         request.addfinalizer(cached.cache_clear)
-    monkeypatch.delattr(torchl0cd._kernels, "triton_sweep", raising=False)
-    monkeypatch.setitem(
-        sys.modules, "torchl0cd._kernels.triton_sweep", sweep and types.SimpleNamespace(sweep=sweep)
-    )
+
+    def install(operations):
+        module = operations and types.SimpleNamespace(TritonOperations=operations)
+        monkeypatch.setitem(sys.modules, "torchl0cd._ops.cuda", module)
+
+    return install
+
+
+@pytest.mark.parametrize(
+    ("operations", "reason"), [(None, "Error"), (SlightlyWrong, "differs from the torch")]
+)
+def test_a_missing_or_wrong_kernel_warns_once_or_fails_by_name(operations, reason, kernels):
+    kernels(operations)
+    assert backend.select_backend("auto", CUDA, torch.float32, None) is Operations  # which probes nothing
     with pytest.warns(UserWarning, match=reason):
-        assert backend._triton_or_torch(CPU).name == "torch"
-    assert backend._triton_or_torch(CPU).name == "torch"  # a second warning would be an error here
+        assert backend._triton_or_torch("refit", torch.float32, CPU) is Operations
+    assert backend._triton_or_torch("refit", torch.float32, CPU) is Operations  # a second warning is an error
     with pytest.raises(RuntimeError, match=f"backend='triton' is not usable.*{reason}"):
-        torchl0cd.fit_linear(torch.randn(5, 2), torch.randn(5), loss="squared", lam=0.1, backend="triton")
+        torchl0cd.fit_linear(torch.randn(5, 2), torch.randn(5), loss="squared", k=1, backend="triton")
+
+
+def test_the_probe_runs_in_the_type_of_the_fit_and_a_fit_without_kernels_refuses_them(kernels):
+    seen = set()
+
+    class Watched(Operations):
+        def logits(self, block, weights):
+            seen.add(block.values.dtype)
+            return super().logits(block, weights)
+
+    kernels(Watched)
+    X = torch.randn(9, 3, dtype=torch.float64)
+    torchl0cd.fit_linear(X, X[:, 0], loss="squared", k=1, backend="triton")
+    assert seen == {torch.float64}
+    with pytest.raises(RuntimeError, match="a shared budget"):
+        torchl0cd.fit_linear(X, X, loss="squared", k=1, budget="shared", backend="triton")

@@ -3,6 +3,7 @@
 import ast
 import functools
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,6 +11,7 @@ import torch
 from truth import ROOT, assert_same_fit, make_data, run_python
 
 from torchl0cd import fit_linear
+from torchl0cd._runtime import memory
 
 pytestmark = pytest.mark.host
 
@@ -28,7 +30,7 @@ def test_fits_from_several_threads(request):
 
 
 FORK = """
-import random, numba, numpy, torch
+import random, matplotlib.pyplot, numba, numpy, sklearn.base, torch
 def settings():
     return (
         torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled(), random.getstate(),
@@ -54,36 +56,88 @@ def test_no_global_state_changes_and_a_forked_worker_can_fit():
     assert run_python("-c", FORK, OMP_NUM_THREADS="2") == "True\n"
 
 
-READ_ONLY = """
-import torch, torchl0cd
-from torchl0cd._kernels.numba_sweep import _sweep
-result = torchl0cd.minimize(torchl0cd.LeastSquares(torch.eye(2), [2.0, 0.1]), torch.zeros(2), lam=0.1)
-print(torchl0cd.__file__, result.backend, result.support.tolist(), _sweep.stats.cache_path)
+FORKED_PROCESS = """
+import multiprocessing, torch
+X = torch.randn(2000, 500)
+(X.T @ X).exp().sum()  # torch starts its threads
+def fit():
+    import torchl0cd
+    assert torchl0cd.fit_linear(X, X[:, 7] > 0, loss="logistic", k=1).support[0, 7]
+    assert torch.get_num_threads() == 2
+child = multiprocessing.get_context("fork").Process(target=fit, daemon=True)
+child.start()
+child.join(120)
+print(child.exitcode)
 """
 
 
-@pytest.mark.standalone
-def test_an_install_where_no_cache_can_be_written(tmp_path):
+@pytest.mark.skipif(sys.platform != "linux", reason="only there does OpenMP hang after a fork")
+def test_a_fit_in_a_fork_after_torch_has_used_its_threads():
+    assert run_python("-c", FORKED_PROCESS, OMP_NUM_THREADS="2") == "0\n"
+
+
+SMALLEST_KERNEL = """
+import sys, torch, torchl0cd._ops.cpu as cpu
+sys.modules["ipykernel"] = None  # as in a notebook
+sys.stderr = sys.stdout
+{before}
+one = torch.ones(1, 1, 1)
+sums = cpu.NumbaOperations().moments(3 * one, one[0].double(), one[0], torch.zeros(1, dtype=int))
+print(cpu.__file__, sums.flatten().tolist())
+"""
+FULL_DISK = """
+def refuse(*_):
+    raise OSError("No space left on device")
+import numba
+numba.core.caching.IndexDataCacheFile.save = refuse
+"""
+
+
+def compiles(folder, before="", **environment):
+    """Whether a copy of the package in `folder` says that it compiles a kernel, whose result must be right."""
+    printed = run_python("-c", SMALLEST_KERNEL.format(before=before), cwd=folder, **environment)
+    assert printed.endswith(f"{folder / 'torchl0cd/_ops/cpu/__init__.py'} [2.0, 4.0, 2.0]\n")
+    return "compiling" in printed
+
+
+@pytest.fixture
+def copy(tmp_path):
+    shutil.copytree(ROOT / "torchl0cd", tmp_path / "torchl0cd", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path
+
+
+def test_the_cache_survives_failed_writes_and_notices_a_change_in_any_source(copy):
+    cache = {"NUMBA_CACHE_DIR": str(copy / "cache")}
+    assert compiles(copy, FULL_DISK, **cache)
+    assert compiles(copy, **cache)
+    assert not compiles(copy, **cache)
+    with (copy / "torchl0cd/_ops/cpu/losses.py").open("a") as helpers:
+        helpers.write("# upgraded\n")
+    assert compiles(copy, **cache)
+
+
+def test_an_install_where_no_cache_can_be_written(copy):
     # Permissions do not bind root, so files stand where the cache folders would have to be made.
-    package = shutil.copytree(
-        ROOT / "torchl0cd", tmp_path / "torchl0cd", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for blocker in (package / "_kernels" / "__pycache__", tmp_path / "home"):
+    for blocker in (copy / "torchl0cd/_ops/cpu/__pycache__", copy / "home"):
         blocker.touch()
-    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "home"))
-    assert (
-        run_python("-c", READ_ONLY, cwd=tmp_path, **homes)
-        == f"{package / '__init__.py'} numba [True, False] None\n"
-    )
+    assert compiles(copy, **dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(copy / "home")))
+
+
+def test_the_memory_limit_is_that_of_the_control_group(tmp_path, monkeypatch):
+    (tmp_path / "max").write_text(f"{2**30}\n")
+    (tmp_path / "stat").write_text(f"file 999\nanon {2**29}\n")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", [(tmp_path / "max", tmp_path / "stat", "anon")])
+    with pytest.raises(MemoryError, match=r"limit of 0\.5 GiB"):
+        fit_linear(torch.randn(2, 100_000), torch.zeros(2, 1000), loss="squared", k=1)
 
 
 LAYERS = [
     "_runtime",
-    "_codes",
     "_losses",
-    "_kernels",
+    "_ops",
     "_data",
     "_solvers",
+    "_search",
     "_linear",
     "_modules",
     "_layers",

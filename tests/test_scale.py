@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from truth import ROOT, assert_same_fit, make_data, run_python
+from truth import ROOT, SEARCH_PATH, assert_same_fit, make_data, run_python
 
 from torchl0cd import L0LogisticHead, fit_linear
 
@@ -59,7 +59,7 @@ def test_peak_memory_is_a_bounded_workspace(n, p, dtype, outputs):
 
 @pytest.mark.parametrize("check", ["equal", "bad_input", "killed"])
 def test_two_ranks(check, tmp_path):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), "OMP_NUM_THREADS": "1"}
+    environment = {**os.environ, "PYTHONPATH": SEARCH_PATH, "OMP_NUM_THREADS": "1"}
     environment["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     command = [sys.executable, ROOT / "tests" / "programs" / "two_ranks.py", check]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}

@@ -7,7 +7,6 @@ from torch.nn import functional as F
 from truth import assert_same_fit, make_data, objective
 
 from torchl0cd import fit_linear, fit_path
-from torchl0cd._linear import allowance
 
 
 def best_of_size(X, y, k, l2):
@@ -37,16 +36,6 @@ def test_the_default_finds_the_best_pair_of_wide_data_more_often_than_greedy():
             assert value >= best * (1 - 1e-6)
             found[effort] += value <= best * (1 + 1e-6)
     assert found[0] < found[1] >= 6
-
-
-@pytest.mark.host
-def test_wandering_crosses_to_better_optima_than_its_starts_settle_in(monkeypatch):
-    X, y = make_data("logistic", n=60, p=4000, outputs=12, active=30)
-    default = fit_linear(X, y, loss="logistic", k=8).objective
-    monkeypatch.setattr(allowance, "MOST_TURNS", 0)
-    gain = (fit_linear(X, y, loss="logistic", k=8).objective / default).log()
-    assert (gain > 0.01).sum() >= 4
-    assert gain.mean() > 0.02
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

@@ -12,7 +12,8 @@ import torch
 from torch.nn import functional as F
 
 ROOT = Path(__file__).parent.parent
-LOSSES = ["squared", "logistic", "multinomial", "squared_hinge", "huber", "poisson"]
+SEARCH_PATH = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+LOSSES = ["squared", "logistic", "multinomial", "squared_hinge", "huber", "poisson", "gamma"]
 BUDGETS = ["per_output", "shared", "total"]
 
 
@@ -29,6 +30,8 @@ def make_data(loss, n=120, p=12, outputs=None, seed=0, rho=0.4, active=4, dtype=
         y = (z + rng.logistic(size=z.shape) > 0) * 1.0
     elif loss == "poisson":
         y = rng.poisson(np.exp(0.4 * z)) * 1.0
+    elif loss == "gamma":
+        y = rng.gamma(4, np.exp(0.4 * z) / 4)
     else:
         y = z + 2 + rng.normal(size=z.shape)
     X = torch.tensor(Z * rng.uniform(0.5, 3, p) + rng.normal(size=p), dtype=dtype)
@@ -48,6 +51,7 @@ def row_losses(loss, z, y):
         "squared_hinge": lambda: (1 - (2 * y - 1) * z).clamp(min=0) ** 2,
         "huber": lambda: F.huber_loss(z, y, reduction="none"),
         "poisson": lambda: z.exp() - y * z,
+        "gamma": lambda: y * (-z).exp() + z,
     }[loss]()
 
 
@@ -111,7 +115,8 @@ def assert_same_fit(a, b, tol=1e-6):
 
 def run_python(*arguments, cwd=ROOT, timeout=600, **environment):
     """Run Python in a process of its own and return what it printed."""
-    command, env = [sys.executable, *map(str, arguments)], {**os.environ, **environment}
+    command = [sys.executable, *map(str, arguments)]
+    env = {**os.environ, "PYTHONPATH": SEARCH_PATH, **environment}
     done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=timeout)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
     return done.stdout

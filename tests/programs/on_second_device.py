@@ -37,7 +37,7 @@ def linear():
         {},
         {"nonnegative": True, "keep": [0]},
         {"groups": torch.arange(50) // 2},
-        {"workspace_mb": 0.15},
+        {"workspace_mb": 0.02, "max_features": 4},
     ]
     for number, loss in enumerate(LOSSES * 2):
         X, y = make_data(loss, p=50, outputs=3)

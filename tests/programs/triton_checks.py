@@ -8,74 +8,68 @@ import tempfile
 
 import torch
 import triton
+from operations import check_column_sums, check_newton_terms, check_sweep
 from truth import make_data
 
 import torchl0cd as l0
-from torchl0cd import _codes as codes
-from torchl0cd._kernels import torch_sweep, triton_sweep
-from torchl0cd._kernels.sweep import LINE_STEPS, Sweep
-
-# (logistic, exact, non-negative): every variant that the package launches
-VARIANTS = [(False, False, False), (False, False, True), (True, False, False), (True, True, False)]
+from torchl0cd._ops.cuda import TritonOperations, columns, newton, sweep
+from torchl0cd._ops.cuda.losses import NAMES
+from torchl0cd._ops.sweep import LINE_STEPS
 
 
 def interpreted():
-    shapes = [(1, 1, 1), (2, 3, 7), (3, 5, 257), (1, 2, 600)]
-    for dtype, (batch, p, n), variant in itertools.product((torch.float32, torch.float64), shapes, VARIANTS):
-        logistic, exact, nonnegative = variant
-        sets = batch if p == 5 else 1
-        columns, x = torch.randn(sets, p, n, dtype=dtype), torch.randn(batch, p, dtype=dtype)
-        y, order = (columns[:, 0] + torch.randn(sets, n) > 0).to(dtype), torch.randint(p, (p + 3,))
-        curvature, lam = (torch.rand_like(x) + 3) * (0.01 if exact else 1), 0.1 * torch.rand_like(x)
-        starts = (torch.arange(p + 3) % 3 != 1).long()
-        job = Sweep(
-            columns,
-            y,
-            curvature,
-            lam,
-            order,
-            starts,
-            codes.LOGISTIC * logistic,
-            1 / n,
-            0.1,
-            exact,
-            nonnegative,
-        )
-        results = [(x.clone(), (x[:, None] @ columns)[:, 0].clone()) for _ in range(2)]
-        triton_sweep.sweep(job, *results[0])
-        torch_sweep.sweep(job, *results[1])
-        assert not torch.equal(results[0][0], x)
-        tol = 1e-4 if dtype == torch.float32 else 1e-11
-        torch.testing.assert_close(*results, atol=tol, rtol=tol)
+    ops = TritonOperations()
+    for dtype in (torch.float32, torch.float64):
+        for shape in [(1, 1, 1), (2, 3, 7), (3, 2, 257)]:
+            check_sweep(ops, dtype, *shape)
+        for shape in [(1, 1, 1), (3, 5, 600)]:
+            check_column_sums(ops, dtype, *shape)
+        for loss, shape in zip(
+            itertools.cycle(NAMES), [(1, 1, 1), (2, 17, 70), (2, 5, 33), (1, 33, 40), (1, 3, 2100)]
+        ):
+            check_newton_terms(ops, loss(), dtype, *shape)
 
-    X, y = make_data("logistic", n=40, p=5)
+    X, y = make_data("logistic", n=30, p=4)
     for solve in (
-        lambda backend: l0.fit_linear(X, y, loss="logistic", lam=0.01, effort=0, backend=backend),
+        lambda backend: l0.fit_linear(X, y, loss="logistic", k=2, effort=0, backend=backend),
+        lambda backend: l0.fit_linear(X, y, loss="multinomial", k=1, effort=0, backend=backend),
         lambda backend: l0.minimize(
-            l0.Logistic(X, y, 0.5), torch.zeros(5), lam=0.01, tol=1e-2, backend=backend
+            l0.Logistic(X, y, 0.5), torch.zeros(4), lam=0.01, tol=1e-2, backend=backend
         ),
     ):
-        assert solve("triton").backend == "triton"
-        torch.testing.assert_close(solve("triton").objective, solve("numba").objective)
-    assert l0.fit_linear(X, y, loss="logistic", k=1, effort=0, backend="triton").backend == "torch"
+        result = solve("triton")
+        assert result.backend == "triton"
+        torch.testing.assert_close(result.objective, solve("torch").objective)
+
+
+def variants():
+    """Each kernel, its warps, its pointers to reals and to indices, and the constants that it is launched with."""
+    for loss, exact in (("squared", False), ("logistic", False), ("logistic", True)):
+        yield sweep.kernel, sweep.WARPS, 10, ("order", "starts"), (loss, exact, LINE_STEPS, sweep.BLOCK)
+    for kernel in (columns.logits, columns.gradient):
+        yield kernel, columns.WARPS, 4, ("index",), (columns.BLOCK,)
+    for number, loss in enumerate(NAMES.values()):
+        for width in newton.WIDTHS:
+            constants = (loss, number % 2 == 1, width, newton.BLOCK, newton.ROWS)
+            yield newton.kernel, newton.WARPS, 8, ("index", "vectors"), constants
 
 
 def compiled():
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    names = triton_sweep.kernel.arg_names
-    for capability, real, variant in itertools.product((80, 90), ("fp32", "fp64"), VARIANTS):
-        constants = dict(zip(names[-5:], (*variant, LINE_STEPS, triton_sweep.BLOCK)))
-        signature = dict.fromkeys(names[:10], f"*{real}") | {"order": "*i64", "starts": "*i64"}
-        signature |= dict.fromkeys(names[10:-5], "i32") | dict.fromkeys(constants, "constexpr")
-        source, target = (
-            ASTSource(triton_sweep.kernel, signature, constants),
-            GPUTarget("cuda", capability, 32),
+    for capability, real, variant in itertools.product((80, 90), ("fp32", "fp64"), variants()):
+        kernel, warps, pointers, indices, values = variant
+        names = kernel.arg_names
+        constants = dict(zip(names[-len(values) :], values))
+        signature = dict.fromkeys(names, "i32") | dict.fromkeys(names[:pointers], f"*{real}")
+        signature |= dict.fromkeys(indices, "*i64") | dict.fromkeys(constants, "constexpr")
+        source = ASTSource(kernel, signature, constants)
+        binary = triton.compile(
+            source, target=GPUTarget("cuda", capability, 32), options={"num_warps": warps}
         )
-        binary = triton.compile(source, target=target, options={"num_warps": triton_sweep.WARPS}).asm["cubin"]
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            file.write(binary)
+            file.write(binary.asm["cubin"])
             file.flush()
             usage = subprocess.check_output(
                 [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True

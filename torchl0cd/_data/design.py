@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -62,6 +63,8 @@ class Design:
         self.checkable = self.features
         #: The largest shard. Problems are chunked by it, so that every rank makes the same calls.
         self.planned_rows = self.rows
+        #: The rows of all ranks.
+        self.total_rows = self.rows
 
     @property
     def dense_bytes(self) -> int:
@@ -73,7 +76,7 @@ class Design:
         longest = max(16, self.ops.scratch // (self.dtype.itemsize * max(1, vectors)))
         count = max(1, -(-(stop - start) // longest))
         edges = [start + (stop - start) * run // count for run in range(count + 1)]
-        return [slice(*pair) for pair in zip(edges, edges[1:])]
+        return [slice(*pair) for pair in itertools.pairwise(edges)]
 
     def vector_runs(self, count: int) -> list[slice]:
         """Runs of `count` vectors over all rows, each run a small temporary."""
@@ -114,7 +117,7 @@ class Design:
         shift = self._reference_row().to(self.wide)
         if self.ranks.alone:
             return shift
-        return self.ranks.sum(shift * self.rows) / self.ranks.sum(shift.new_full((1,), self.rows))
+        return self.ranks.sum(shift * (self.rows / max(1, self.total_rows)))
 
     def normalise(self, weights: Iterable[tuple[slice, Tensor]], count: int, centred: bool) -> Profile:
         """Set `center` and `gain`, from runs of the `count` vectors of weights. The sets have equally many."""

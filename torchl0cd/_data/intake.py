@@ -281,6 +281,7 @@ def open_dataset(given: Given, loss: Loss, classes: int | None, request: Request
         *ranks.collect((design.rows, design.resident, design.workspace, labels.soft, labels.classes))
     )
     design.planned_rows = max(shards)
+    design.total_rows = sum(shards)
     design.workspace = min(workspaces)
     design.resident = all(resident)
     if loss.coupled:

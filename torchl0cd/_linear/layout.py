@@ -22,6 +22,8 @@ from .._search.state import State
 from .._search.task import Features, Outputs, Task
 from .options import Options, group_members, kept_features, weight_limits
 
+#: The steps of progress that the search of one layout stands for.
+STEPS = 100
 #: A value under this share of the empty model's is rounding.
 _FLOOR = {torch.float32: 2e-12, torch.float64: 1e-20}
 
@@ -205,6 +207,7 @@ def lay_out(
         seed=options.seed,
         max_passes=options.max_passes,
         progress=progress,
+        steps=STEPS,
         max_features=options.max_features,
     )
 

@@ -46,7 +46,7 @@ def priced_points(task: Task, path: State, max_k: int) -> list[PricedPoint]:
     points: list[PricedPoint] = []
     # One grid serves the whole batch. It comes from the mean path.
     for lam in _prices(sizes.sum(1).tolist(), values.sum(1).tolist()):
-        priced = dataclasses.replace(task, price=lam)
+        priced = dataclasses.replace(task.part(0), price=lam)
         nearest = (values + lam * sizes.to(values.dtype)).argmin(0)
         state, converged = search(
             priced, path.take(nearest * len(problem) + problem).trimmed(task.group_size)

@@ -14,20 +14,20 @@ NAMES = ("auto", "numba", "triton", "torch")
 
 
 @functools.cache
-def _triton(operation: str, dtype: torch.dtype, device: torch.device) -> type[Operations] | str:
-    """The Triton back end if its kernel for `operation` agrees with torch, and otherwise what went wrong."""
+def _triton(job: str, dtype: torch.dtype, device: torch.device) -> type[Operations] | str:
+    """The Triton back end if its kernels for `job` agree with torch, and otherwise what went wrong."""
     try:
         from .cuda import TritonOperations
 
-        error = disagreement(TritonOperations(), operation, dtype, device)
+        error = disagreement(TritonOperations(), job, dtype, device)
     except Exception as failure:  # missing, no driver, no compiler: each raises its own type
         return f"{type(failure).__name__}: {failure}"
     return TritonOperations if error < 1 else "its result differs from the torch version"
 
 
 @functools.cache
-def _triton_or_torch(operation: str, dtype: torch.dtype, device: torch.device) -> type[Operations]:
-    found = _triton(operation, dtype, device)
+def _triton_or_torch(job: str, dtype: torch.dtype, device: torch.device) -> type[Operations]:
+    found = _triton(job, dtype, device)
     if not isinstance(found, str):
         return found
     warn(f"The Triton kernel is not usable on {device} ({found}); using the slower torch version.")
@@ -37,7 +37,7 @@ def _triton_or_torch(operation: str, dtype: torch.dtype, device: torch.device) -
 def select_backend(
     name: str, device: torch.device, dtype: torch.dtype, needs: str | None
 ) -> type[Operations]:
-    """`needs` is the operation with a Triton kernel that the solve will call, if there is one."""
+    """`needs` is the job that the solve has for Triton's kernels: "sweep", "refit" or none."""
     if name in ("auto", "numba") and device.type == "cpu":
         from .cpu import NumbaOperations  # importing Numba takes a while
 
@@ -48,7 +48,11 @@ def select_backend(
         return Operations
     found: type[Operations] | str = "it runs on the CPU only"
     if name == "triton":
-        found = _triton(needs, dtype, device) if needs else "it has no kernel for this kind of fit"
+        found = (
+            _triton(needs, dtype, device)
+            if needs
+            else "a shared budget is all matrix products, and needs none of its kernels"
+        )
     if isinstance(found, str):
         raise RuntimeError(f"backend={name!r} is not usable on {device} ({found}); use backend='auto'")
     return found

@@ -31,28 +31,30 @@ def _sweeps(ops: Operations, columns: Tensor, y: Tensor) -> Tensor:
     return torch.cat(results, 1)
 
 
-def _newton_terms(ops: Operations, columns: Tensor, y: Tensor) -> Tensor:
+def _refit_sums(ops: Operations, columns: Tensor, y: Tensor) -> Tensor:
     rows = slice(0, _ROWS)
-    index = torch.arange(1, 5, device=y.device).view(2, 2)
-    first = index.new_zeros(2)
+    block = Block(columns, torch.arange(1, 5, device=y.device).view(2, 2), rows, rows)
+    first = block.index.new_zeros(2)
     observed = Observations(Vectors(y, first), Vectors(torch.full_like(y, 1 / _ROWS), first), None)
-    terms = ops.newton_terms(
-        Block(columns, index, rows, rows), Logistic(), observed, columns[:2, :2].double()
+    weights = columns[:2, :2].double()
+    terms = ops.newton_terms(block, Logistic(), observed, weights)
+    z = ops.logits(block, weights[:, None])
+    return torch.cat(
+        [part.flatten() for part in (terms[:, :, :2], terms[:, 2, 2], ops.gradient(block, z) / _ROWS)]
     )
-    return terms[:, :, :2]
 
 
 PROBES: dict[str, Callable[[Operations, Tensor, Tensor], Tensor]] = {
     "sweep": _sweeps,
-    "newton_terms": _newton_terms,
+    "refit": _refit_sums,
 }
 
 
-def disagreement(ops: Operations, operation: str, dtype: torch.dtype, device: torch.device) -> float:
+def disagreement(ops: Operations, job: str, dtype: torch.dtype, device: torch.device) -> float:
     """The largest difference from torch, in units of the square root of the type's precision."""
     generator = torch.Generator().manual_seed(0)
     columns = torch.randn(5, _ROWS, generator=generator, dtype=dtype, device="cpu").to(device)
     y = (columns[:1] + columns[3] > 0).to(dtype)
-    probe = PROBES[operation]
+    probe = PROBES[job]
     difference = probe(ops, columns, y) - probe(Operations(), columns, y)
     return float(difference.abs().max()) / torch.finfo(dtype).eps ** 0.5

@@ -24,10 +24,17 @@ class Progress:
 
     def __init__(self, description: str, show: bool | None, unit: str, total: int | None) -> None:
         self._bar = None
+        self._done = 0.0
         if on_screen() if show is None else show:
             delay = 0 if show else 2
             self._bar = tqdm(
-                desc=description, total=total, unit=f" {unit}", delay=delay, leave=False, smoothing=0
+                desc=description,
+                total=total,
+                unit=f" {unit}",
+                delay=delay,
+                leave=False,
+                smoothing=0,
+                miniters=1,
             )
 
     def __enter__(self) -> Progress:
@@ -36,6 +43,10 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    @property
+    def shown(self) -> bool:
+        return self._bar is not None
 
     def expect(self, count: int) -> None:
         """Announce `count` more steps. Call it for all of the work first, so that the time left is right."""
@@ -47,9 +58,11 @@ class Progress:
     def update(self, count: float = 1) -> None:
         if self._bar is None:
             return
-        if self._bar.total:  # a total is an estimate, and past it the bar would vanish
-            self._bar.total = max(self._bar.total, self._bar.n + count)
-        self._bar.update(count)
+        self._done += count
+        whole = round(self._done)
+        self._bar.update(
+            min(whole, self._bar.total or whole) - self._bar.n
+        )  # past its total a bar would vanish
 
 
 def progress_bar(

@@ -87,4 +87,4 @@ def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
     if a.dtype == torch.float32 and _float32_is_reduced(a.device):
         wide = wide_dtype(a.device)
         return (a.to(wide) @ b.to(wide)).to(a.dtype)
-    return a @ b
+    return torch.bmm(a, b) if a.ndim == b.ndim == 3 and len(a) == len(b) else a @ b

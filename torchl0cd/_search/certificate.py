@@ -17,7 +17,7 @@ from .._runtime import spans
 from . import screen, steps
 from .apart import each_output
 from .bounds import Bounds
-from .descent import descend
+from .descent import Start, descend
 from .expansion import expand
 from .loops import on, settle, while_it_helps
 from .newton import Newton
@@ -67,7 +67,9 @@ def _exact_changes(task: Task, state: State, logits: Tensor, moves: _Moves) -> t
     observed = problem.observed._replace(offsets=Vectors(logits, moves.problem[:, None]))
     method = Newton(problem._replace(observed=observed, bounds=bounds))
     before = method.evaluate(torch.zeros_like(start)).value
-    found = descend(method, method.evaluate(start), stopping_rule(task, outputs, 2, joint=False))
+    found = descend(
+        method, Start(start, start, before + torch.inf), stopping_rule(task, outputs, 2, joint=False)
+    )
     return found.value - before - (problem.ridge.view_as(start) * start.square()).sum(1), found.weights
 
 

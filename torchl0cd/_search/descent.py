@@ -1,10 +1,16 @@
-"""Minimising a batch of smooth convex problems: the loop that every refit runs."""
+"""Minimising a batch of smooth convex problems: the loop that every refit runs.
+
+Each evaluation sends two numbers a problem to the host, which is its one sync. Who has finished or failed is
+then worked out in NumPy, and costs the device nothing.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from .bounds import Bounds
@@ -41,20 +47,36 @@ class Stopping(NamedTuple):
     evaluations: int
 
 
-class Race:
-    """Trials that compete, so that only those which can still win are refitted further."""
+class Start(NamedTuple):
+    """`weights` are pulled towards `safe` while their value is above `ceiling`: an exponential is slow to descend."""
 
-    def __init__(self, owner: Tensor, handicap: Tensor, to_beat: Tensor) -> None:
-        """`owner` (B,) is each trial's problem, and `handicap` (B,) is added to its value."""
-        self._owner = owner
+    weights: Tensor  # (B, N)
+    safe: Tensor  # (B, N)
+    ceiling: Tensor  # (B,)
+
+
+class Race(NamedTuple):
+    """Trials that compete, so that only those which can still win are refitted further. (B,) each."""
+
+    owner: Tensor  # the trial's problem, counted from 0, in the type of the values
+    handicap: Tensor  # added to its value
+    to_beat: Tensor  # what its problem has already
+
+
+class _Standings:
+    """A `Race` on the host."""
+
+    def __init__(self, owner: Array, handicap: Array, to_beat: Array) -> None:
+        self._owner = owner.astype(np.int64)
         self._handicap = handicap
-        self._best = to_beat.clone()
+        self._best = np.empty(self._owner.max() + 1)
+        self._best[self._owner] = to_beat
 
-    def can_win(self, which: Tensor, value: Tensor, gain: Tensor) -> Tensor:
+    def can_win(self, which: Array, value: Array, gain: Array) -> Array:
         owner = self._owner[which]
         value = value + self._handicap[which]
-        self._best.scatter_reduce_(0, owner, value, "amin")
-        return torch.sub(value, gain, alpha=OPTIMISM) <= self._best[owner]
+        np.fmin.at(self._best, owner, value)
+        return value - OPTIMISM * gain <= self._best[owner]
 
 
 class Solution(NamedTuple):
@@ -63,69 +85,93 @@ class Solution(NamedTuple):
     solved: Tensor
 
 
-def tame_start(method: Method, start: Tensor, safe: Tensor, ceiling: Tensor) -> Point:
-    """`start`, pulled towards `safe` while its value is above `ceiling`: descent is slow down an exponential."""
+def _sent(values: Array, like: Tensor) -> Tensor:
+    """On the device of `like`, and if real in its type."""
+    tensor = torch.from_numpy(values)
+    return tensor.to(like.dtype).to(like.device) if tensor.is_floating_point() else tensor.to(like.device)
+
+
+def _evaluated(method: Method, weights: Tensor, *others: Tensor) -> tuple[Point, Array]:
+    """The point; and on the host, as rows, its value, the gain that its step predicts, and any `others`."""
+    point = method.evaluate(weights if method.bounds is None else method.bounds.project(weights))
+    slope = torch.linalg.vecdot(point.gradient, point.step)
+    numbers = torch.stack([point.value, slope, *others]).cpu().numpy().astype(np.float64)
+    numbers[1] *= -0.5
+    return point, numbers
+
+
+def _first_point(method: Method, start: Start, *others: Tensor) -> tuple[Point, Array]:
+    """As `_evaluated`."""
+    weights = start.weights
     for _ in range(60):
-        point = method.evaluate(start)
-        tame = point.value <= ceiling
+        point, numbers = _evaluated(method, weights, *others, start.ceiling)
+        tame = numbers[0] <= numbers[-1]
         if tame.all():
             break
-        start = torch.where(tame[:, None], start, torch.lerp(safe, start.nan_to_num(0.0, 0.0, 0.0), 0.3))
-    return point
+        nearer = torch.lerp(start.safe, weights.nan_to_num(0.0, 0.0, 0.0), 0.3)
+        weights = torch.where(_sent(tame, weights)[:, None], weights, nearer)
+    return point, numbers[:-1]
 
 
-def _moved(point: Point, length: Tensor, bounds: Bounds | None) -> Tensor:
-    weights = torch.addcmul(point.weights, length, point.step)
-    return weights if bounds is None else bounds.project(weights)
-
-
-def _shortened(point: Point, length: Tensor, bounds: Bounds | None) -> Tensor:
+def _shortened(point: Point, length: Array, bounds: Bounds | None) -> Array:
     """After a failed step. It stops at the first bound in the way, since beyond that it may not descend."""
     if bounds is None:
         return 0.3 * length
-    room = (torch.where(point.step < 0, bounds.low, bounds.high) - point.weights) / point.step
-    room = room.masked_fill_(~(room > 0), torch.inf).amin(1, keepdim=True) * (1 + 1e-12)
-    return torch.where(room < length, room, 0.3 * length)
+    rooms = (torch.where(point.step < 0, bounds.low, bounds.high) - point.weights) / point.step
+    room = rooms.masked_fill_(~(rooms > 0), torch.inf).amin(1).cpu().numpy() * (1 + 1e-12)
+    return np.where(room < length, room, 0.3 * length)
 
 
-def descend(method: Method, point: Point, stopping: Stopping, race: Race | None = None) -> Solution:
-    """Projected steps with backtracking. Problems leave the batch as they finish, at one sync a step."""
-    which = torch.arange(len(point.value), device=point.value.device)
-    length = torch.ones_like(point.value)[:, None]
-    floor = stopping.floor
-    result = Solution(
-        torch.empty_like(point.weights), torch.empty_like(point.value), torch.empty_like(which) > 0
-    )
+def _stepped(point: Point, length: Array) -> Tensor:
+    if (length == 1).all():
+        return point.weights + point.step
+    moved = torch.addcmul(point.weights, _sent(length, point.step)[:, None], point.step)
+    return moved if length.all() else torch.where(_sent(length > 0, moved)[:, None], moved, point.weights)
+
+
+def _where(accepted: Array, new: Point, old: Point) -> Point:
+    if accepted.all():
+        return new
+    mask = _sent(accepted, new.value)
+    return Point(*(torch.where(mask if a.ndim == 1 else mask[:, None], a, b) for a, b in zip(new, old)))
+
+
+@np.errstate(all="ignore")  # a wild trial may be inf or NaN, and then fails every comparison
+def descend(method: Method, start: Start, stopping: Stopping, race: Race | None = None) -> Solution:
+    """Projected steps with backtracking. Problems leave the batch as they finish."""
+    all_bounds = method.bounds
+    point, (value, gain, floors, *entrants) = _first_point(method, start, stopping.floor, *(race or ()))
+    standings = _Standings(*entrants) if entrants else None
+    which = np.arange(len(value))
+    length = np.ones_like(value)
+    weights = torch.empty_like(point.weights)
+    values = np.empty_like(value)
+    converged = np.empty(len(value), bool)
     for remaining in range(stopping.evaluations, -1, -1):
-        gain = -0.5 * torch.linalg.vecdot(point.gradient, point.step)
-        solved = gain <= torch.add(floor, point.value, alpha=stopping.tolerance)
-        hopeful = length[:, 0] > 1e-12
-        if race is not None:
-            hopeful &= race.can_win(which, point.value, gain)
-        going = (hopeful & ~solved).nonzero()[:, 0] if remaining else which[:0]
-        if len(going) < len(which):
-            # The last step needs no check, since its model is as good as exact.
-            last = solved & (gain > 0)
-            result.weights[which] = torch.where(
-                last[:, None], _moved(point, length, method.bounds), point.weights
-            )
-            result.value[which] = torch.where(last, point.value - gain, point.value)
-            result.solved[which] = solved | (gain <= 1e-6 * point.value)
-            if len(going) == 0:
+        floor = floors[which]
+        solved = gain <= stopping.tolerance * value + floor
+        going = ~solved & (length > 1e-12) & (remaining > 0)
+        if standings is not None:
+            going &= standings.can_win(which, value, gain)
+        if not going.all():
+            last_step = solved & (gain > 0)  # it needs no check, since its model is as good as exact
+            weights[_sent(which, weights)] = _stepped(point, length * last_step)
+            values[which] = np.where(last_step, value - gain, value)
+            converged[which] = solved | (gain <= 1e-6 * value)
+            if not going.any():
                 break
-            which = which[going]
-            floor = floor[going]
-            length = length[going]
-            point = Point(*(part[going] for part in point))
-            method.keep(going)
+            kept = _sent(np.flatnonzero(going), weights)
+            method.keep(kept)
+            point = Point(*(part[kept] for part in point))
+            which, floor, length, value, gain = (part[going] for part in (which, floor, length, value, gain))
 
-        new = method.evaluate(_moved(point, length, method.bounds))
-        accepted = (new.value <= torch.add(floor, point.value, alpha=1 + stopping.noise))[:, None]
-        length = _shortened(point, length, method.bounds).masked_fill_(accepted, 1.0)
-        point = Point(
-            weights=torch.where(accepted, new.weights, point.weights),
-            value=torch.where(accepted[:, 0], new.value, point.value),
-            gradient=torch.where(accepted, new.gradient, point.gradient),
-            step=torch.where(accepted, new.step, point.step),
+        new, (new_value, new_gain) = _evaluated(method, _stepped(point, length))
+        accepted = new_value <= value * (1 + stopping.noise) + floor
+        length = np.where(
+            accepted, 1.0, length if accepted.all() else _shortened(point, length, method.bounds)
         )
-    return result
+        point = _where(accepted, new, point)
+        value = np.where(accepted, new_value, value)
+        gain = np.where(accepted, new_gain, gain)
+    weights = weights if all_bounds is None else all_bounds.project(weights)
+    return Solution(weights, _sent(values, weights), _sent(converged, weights))

@@ -19,6 +19,8 @@ from .restricted import restrict
 from .state import State
 from .task import Gram, Task
 
+#: A classifier's row is well fitted if its slope and curvature add up to less than this.
+WELL_FITTED = 0.02
 #: About how often a search screens an output.
 SCREENINGS = 16
 
@@ -101,13 +103,14 @@ class RowExpansion:
         return slope.mul_(row_weights).view(shape), curvature.mul_(row_weights).view(shape)
 
     def _piece(self, rows: slice, slope: Tensor, curvature: Tensor) -> _Piece:
-        """A row whose slope and curvature add up to less than the mean curvature is left out of screening
-        and of Hessians. Where one class stands against the rest, that is most rows.
+        """A well-fitted row that is also below the mean curvature is left out of screening and of Hessians.
+
+        Where one class stands against the rest, that is most rows.
         """
         if not self._skips:
             return _Piece(rows, slope, curvature.mean(1), own=curvature if self._centres else None)
         row_weights = self._problem.observed.weights.over(rows)
-        least = self.mass.to(slope.dtype).view(len(row_weights), -1, 1) * row_weights
+        least = self.mass.clamp(max=WELL_FITTED).to(slope.dtype).view(len(row_weights), -1, 1) * row_weights
         matters = slope.abs().add_(curvature).gt_(least.view_as(slope))[:, 0]
         return _Piece(rows, slope, curvature[:, 0].mul_(matters), matters)
 
@@ -211,11 +214,12 @@ def expand(task: Task, state: State, columns: Tensor, ranking: bool = True) -> E
     return RowExpansion(task, state, columns, ranking)
 
 
-def output_scales(task: Task, state: State, mass: Tensor) -> Tensor:
-    """(U, D, 1): each output's Hessian as a multiple of its support's."""
-    with_ridge = (
-        mass + task.outputs.l2[state.outputs].flatten(0, 1) + 1e-3 * mass.mean(1, keepdim=True) + 1e-30
-    )
+def output_scales(task: Task, state: State, mass: Tensor) -> Tensor | None:
+    """(U, D, 1): each output's Hessian as a multiple of its support's. None if they are the same."""
+    if mass.shape[1] == 1 or task.exact:
+        return None
+    least = 1e-3 * mass.mean(1, keepdim=True) + 1e-30
+    with_ridge = mass + task.outputs.l2[state.outputs].flatten(0, 1) + least
     return (with_ridge / with_ridge.mean(1, keepdim=True))[..., None]
 
 

@@ -67,6 +67,8 @@ def _approach(task: Task, state: State, size: Tensor, adding: bool) -> State:
 
     def again(old: State, new: State) -> Tensor:
         left = distance(new).sum(1)
+        if task.steps and task.progress.shown:
+            task.report(float((distance(old).sum() - left.sum()) / distance(aiming).sum()))
         # Under bounds a group that enters can push another out, so a lower value is progress too.
         return (left > 0) & ((left < distance(old).sum(1)) | (new.value < unpriced.to_beat(old)))
 

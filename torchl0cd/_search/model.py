@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from . import screen
-from .algebra import regularised, solve
+from .algebra import jitter, solve
 from .bounds import Bounds
 from .expansion import centred_gradient, expand, output_scales, with_intercept_moved
 from .state import State
@@ -19,7 +19,7 @@ from .task import Task
 class Model(NamedTuple):
     """For each of U = P S supports and each of its outputs, `base - pull . v + v . hessian . v / 2`.
 
-    That is the change in value at the weights `v / unit`. The M columns are the fixed ones, then those of the
+    That is the change in value at the weights `v / sqrt(scales)`. The M columns are the fixed ones, then those of the
     m *places*: the support's slots, its candidates, and a last place that is always empty.
     """
 
@@ -28,7 +28,7 @@ class Model(NamedTuple):
     hessian: Tensor  # (U, M, M)
     pull: Tensor  # (U, D, M)
     base: Tensor  # (U,), summed over the outputs
-    unit: Tensor  # (U, D, 1)
+    scales: Tensor | None  # (U, D, 1): from `output_scales`
     means: Tensor | None  # as in `Local`; the model's weights are on the centred columns
     bounds: Bounds | None  # (U, D, M), on v
     pressure: Tensor | None  # (U, M): what moving a weight from its bound to zero costs beyond the model
@@ -45,7 +45,7 @@ class Curvature(NamedTuple):
     """The Hessian of each output of U supports: `scales` times `hessian`, on columns centred at `means`."""
 
     hessian: Tensor  # (U, K, K)
-    scales: Tensor  # (U, D, 1)
+    scales: Tensor | None  # (U, D, 1)
     means: Tensor | None  # (U, D, K)
 
 
@@ -70,11 +70,9 @@ def build_model(task: Task, state: State, with_candidates: bool = True) -> Model
     ridge = task.ridge(state.outputs, columns).flatten(0, 1)
     weights = F.pad(state.weights.flatten(0, 1), (0, columns.shape[2] - state.weights.shape[3]))
     gradient = torch.addcmul(gradient, ridge, weights)
-    hessian.diagonal(dim1=1, dim2=2).add_(ridge.mean(1))
+    hessian.diagonal(dim1=1, dim2=2).mul_(1 + jitter(task.design.dtype)).add_(ridge.mean(1)).add_(1e-30)
     padding = columns.flatten(0, 1) < 0
-    hessian = regularised(hessian, torch.zeros_like(padding), task.design.dtype)
 
-    unit = output_scales(task, state, expansion.mass).sqrt()
     pressure = None
     if (bounds := task.bounds(state.outputs, columns)) is not None:
         bounds = bounds.flatten(0, 1)
@@ -82,12 +80,16 @@ def build_model(task: Task, state: State, with_candidates: bool = True) -> Model
         held[..., state.weights.shape[3] :] = False
         pressure = (gradient * weights * held).abs().sum(1)
         gradient = gradient.masked_fill(held, 0.0)
-        bounds = Bounds(bounds.low * unit, bounds.high * unit)
-    weights = with_intercept_moved(weights, means, 1) * unit
-    gradient = centred_gradient(gradient, means) / unit
+    weights = with_intercept_moved(weights, means, 1)
+    gradient = centred_gradient(gradient, means)
+    if (scales := output_scales(task, state, expansion.mass)) is not None:
+        roots = scales.sqrt()
+        weights = weights * roots
+        gradient = gradient / roots
+        bounds = None if bounds is None else Bounds(bounds.low * roots, bounds.high * roots)
     pull = torch.baddbmm(gradient, weights, hessian, beta=-1)
     base = 0.5 * (weights * (pull - gradient)).sum((1, 2))
-    return Model(groups.flatten(0, 1), padding, hessian, pull, base, unit, means, bounds, pressure)
+    return Model(groups.flatten(0, 1), padding, hessian, pull, base, scales, means, bounds, pressure)
 
 
 def predict(task: Task, model: Model, support: Tensor, picked: Tensor) -> Prediction:
@@ -104,12 +106,10 @@ def predict(task: Task, model: Model, support: Tensor, picked: Tensor) -> Predic
     pull = model.pull.mT[support, columns]
     weights = solve(hessian, pull)
     change = model.base[support[:, 0]] - 0.5 * (pull * weights).sum((1, 2))
-    unit = model.unit[support[:, 0]]
+    scales = None if model.scales is None else model.scales[support[:, 0]]
     means = None if model.means is None else model.means.mT[support, columns].mT
-    weights = with_intercept_moved(weights.mT / unit, means, -1)
-    return Prediction(
-        model.groups[support, places], weights, change, Curvature(hessian, unit.square(), means)
-    )
+    weights = with_intercept_moved(weights.mT if scales is None else weights.mT / scales.sqrt(), means, -1)
+    return Prediction(model.groups[support, places], weights, change, Curvature(hessian, scales, means))
 
 
 def columns_of_places(places: Tensor, group_size: int) -> Tensor:

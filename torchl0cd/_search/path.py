@@ -33,7 +33,7 @@ def _grown(task: Task, front: State, max_k: int) -> State:
         points.append(new)
         first_output = new.outputs[:, 0, 0]
         front = new.take((first_output != F.pad(first_output[1:], (0, 1), value=-1)).nonzero()[:, 0])
-        task.progress.update(new.problems / problems)
+        task.report(new.problems / problems)
     path = joined(points, task.group_size)
     return path.take((path.k * len(task.outputs.source) + path.outputs[:, 0, 0]).argsort())
 
@@ -42,9 +42,10 @@ def _each_batch(task: Task, points: State, problems: int, stage: Stage) -> list[
     """The finished points after `stage`, and which converged."""
     results = []
     for run in spans(points.problems, SIZES_PER_BATCH * problems):
-        batch = grow(task, points.take(run).trimmed(task.group_size))
-        results.append(search.finish(task, on(task, batch, batch.k > 0, stage)))
-        task.progress.update(batch.problems / problems)
+        silent = task.part(0)
+        batch = grow(silent, points.take(run).trimmed(task.group_size))
+        results.append(search.finish(silent, on(silent, batch, batch.k > 0, stage)))
+        task.report(batch.problems / problems)
     return results
 
 
@@ -69,9 +70,10 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
     task = with_gram(task)
     _, supports, outputs = state.outputs.shape
     largest = min(max_k, state.barred.shape[2] * (supports if task.budget.pooled else 1))
+    task = task.part(1 / (2 * largest + 1))  # each k is reported once when grown, and once when finished
     weights_per_k = outputs * (1 if task.budget.pooled else supports)
     improved = largest if task.effort > 1 else min(largest, MOST_WEIGHTS_IMPROVED // weights_per_k)
-    early = _grown(task, search.start(task, state), improved)
+    early = _grown(task, search.start(task.part(0), state), improved)
     results = _each_batch(task, early, state.problems, search.improve)
     if improved < largest:
         later = _grown(
@@ -79,7 +81,7 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
         )
         results += _each_batch(task, later.take(slice(state.problems, None)), state.problems, pool.confine)
     path = joined([part for part, _ in results], task.group_size)
-    path, solved = _mended(task, path, torch.cat([flags for _, flags in results]), state.problems)
+    path, solved = _mended(task.part(0), path, torch.cat([flags for _, flags in results]), state.problems)
 
     point = torch.arange(max_k + 1, device=solved.device).clamp(max=largest)[:, None]
     index = (point * state.problems + torch.arange(state.problems, device=solved.device)).flatten()
@@ -87,4 +89,4 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
 
 
 def expected_path_steps(max_k: int) -> int:
-    return 2 * max_k + 1
+    return 100

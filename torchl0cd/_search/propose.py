@@ -37,7 +37,9 @@ def threshold(
     least = -torch.inf if price is None else price if adding else -price
     width = max(1, tableau.inside.shape[1] // GROUPS_PER_MOVE)
     rank = torch.arange(width, device=moves.device)
-    while True:
+    # One move at each pivot takes a known number of them. Otherwise it takes a sync to see the end.
+    ends_early = width > 1 or price is not None or budget.pooled
+    for _ in range(int(moves.max())):
         merits, places = _merits(tableau, adding).topk(width)
         offered = (merits > least) & (
             rank < (tableau.inside.sum(1, keepdim=True) // GROUPS_PER_MOVE).clamp_(min=1)
@@ -47,7 +49,7 @@ def threshold(
         limit = (moves + 1) // 2 if offers.shape[2] > width else moves
         granted = ranks_of(offers) < limit[..., None]
         taken = granted.view_as(offered) & offered
-        if not taken.any():
+        if ends_early and not taken.any():
             return
         tableau.pivot(places, taken, adding)
         moves = moves - taken.view_as(offers).sum(2)
@@ -55,8 +57,7 @@ def threshold(
 
 def resized(tableau: Tableau, budget: Budget, moves: Tensor, adding: bool, trials: int) -> Proposals:
     """Supports with `moves` (P, quotas) more or fewer groups. The alternatives differ in the last move."""
-    if (moves > 1).any():
-        threshold(tableau, budget, (moves - 1).clamp(min=0), adding)
+    threshold(tableau, budget, (moves - 1).clamp(min=0), adding)
     inside = tableau.inside.view(len(moves), -1, tableau.inside.shape[1])
     merits = budget.by_quota(_merits(tableau, adding).view_as(inside))
     merits, places = merits.topk(min(trials, merits.shape[2]))

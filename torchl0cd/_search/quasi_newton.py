@@ -36,7 +36,7 @@ class QuasiNewton:
         inverse = invert(hessian)
         self._problem = problem
         self._inverse = inverse
-        self._scales = curvature.scales.unflatten(0, shape)[:, :, None]
+        self._scales = None if curvature.scales is None else curvature.scales.unflatten(0, shape)[:, :, None]
         self._means = None if curvature.means is None else curvature.means.unflatten(0, shape)[:, :, None]
         self._last: Tensor | None = None  # (P, 2, N): the last weights and gradient
         self._history = inverse.new_zeros((len(inverse), 2, 0, problem.ridge.shape[1:].numel()))
@@ -49,7 +49,7 @@ class QuasiNewton:
     def keep(self, which: Tensor) -> None:
         self._problem = self._problem.take(which)
         self._inverse = self._inverse[which]
-        self._scales = self._scales[which]
+        self._scales = None if self._scales is None else self._scales[which]
         self._means = None if self._means is None else self._means[which]
         self._history = self._history[which]
         self._last = None if self._last is None else self._last[which]
@@ -76,7 +76,8 @@ class QuasiNewton:
         if self._centred:
             shaped = shaped - shaped.mean(3, keepdim=True)
         shaped = centred_gradient(shaped, self._means)
-        result = (shaped.flatten(2, 3) @ self._inverse).view(shaped.shape) / self._scales
+        result = (shaped.flatten(2, 3) @ self._inverse).view(shaped.shape)
+        result = result if self._scales is None else result / self._scales
         result = with_intercept_moved(result, self._means, -1)
         if self._centred:
             result = result - result.mean(3, keepdim=True)
@@ -89,11 +90,13 @@ class QuasiNewton:
             return self._first_guess(gradient)[:, 0]
         steps, changes = history.unbind(1)
         # A pair without positive curvature, as from rounding, gets an enormous one and so has no effect.
-        products = (steps @ changes.mT).nan_to_num_(0.0, 0.0, 0.0)
+        products = (torch.bmm(steps, changes.mT)).nan_to_num_(0.0, 0.0, 0.0)
         curvatures = products.diagonal(dim1=1, dim2=2)
         sound = curvatures > 0
         curvatures.masked_fill_(~sound, 1e30)
-        first = torch.linalg.solve_triangular(products.mT, gradient @ steps.mT, upper=False, left=False)
+        first = torch.linalg.solve_triangular(
+            products.mT, torch.bmm(gradient, steps.mT), upper=False, left=False
+        )
         rest = torch.baddbmm(gradient, first, changes, alpha=-1)
         result, newest = self._first_guess(torch.cat([rest, changes[:, -1:]], 1)).unbind(1)
         scale = curvatures[:, -1] / torch.linalg.vecdot(newest, changes[:, -1])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .algebra import regularised
-from .descent import Method, Race, Solution, Stopping, descend, tame_start
+from .descent import Method, Race, Solution, Start, Stopping, descend
 from .expansion import expand, output_scales
 from .model import Curvature
 from .newton import Newton
@@ -22,24 +22,30 @@ EVALUATIONS = 600
 REFRESH = 60
 
 
-def stopping_rule(task: Task, outputs: Tensor, size: int, joint: bool) -> Stopping:
+def _tolerance(task: Task, outputs: Tensor, size: int, joint: bool) -> float:
     """For `outputs` (P, S, D) of `size` weights each. A precise refit holds every weight to one precision."""
-    dtype = task.design.dtype
-    tolerance = 1e-3 if joint and outputs.shape[1:].numel() * size > FEW_CHOICES else 1e-4
+    count = outputs.shape[1:].numel()
     if task.precise:
-        tolerance = (2e-11 if dtype == torch.float32 else 1e-16) * size * outputs.shape[1:].numel()
+        return (2e-11 if task.design.dtype == torch.float32 else 1e-16) * size * count
+    if not joint:
+        return 1e-4  # Newton's last step then leaves an error of about its square
+    # Enough to tell the trials of a small problem apart, and to rank the features of a large one.
+    return 1e-5 if count * task.features.barred.shape[1] <= FEW_CHOICES else 1e-3
+
+
+def stopping_rule(task: Task, outputs: Tensor, size: int, joint: bool) -> Stopping:
     floor = task.outputs.floor[outputs].sum((1, 2))
-    return Stopping(tolerance, floor, 8 * torch.finfo(dtype).eps, REFRESH if joint else EVALUATIONS)
+    noise = 8 * torch.finfo(task.design.dtype).eps
+    return Stopping(_tolerance(task, outputs, size, joint), floor, noise, REFRESH if joint else EVALUATIONS)
 
 
-def _run(task: Task, state: State, method: Method, stopping: Stopping, race: Race | None) -> Solution:
-    start = state.weights.flatten(1)
-    start = start if method.bounds is None else method.bounds.project(start)
+def _run(task: Task, state: State, method: Method, race: Race | None, joint: bool) -> Solution:
     safe = torch.zeros_like(state.weights)
     if task.has_intercept:
         safe[..., 0] = task.outputs.intercept[state.outputs]
-    ceiling = 4 * task.outputs.ceiling[state.outputs].sum((1, 2)) + 1e6 * stopping.floor
-    return descend(method, tame_start(method, start, safe.flatten(1), ceiling), stopping, race)
+    stopping = stopping_rule(task, state.outputs, state.weights.shape[3], joint)
+    ceiling = torch.add(4 * task.outputs.ceiling[state.outputs].sum((1, 2)), stopping.floor, alpha=1e6)
+    return descend(method, Start(state.weights.flatten(1), safe.flatten(1), ceiling), stopping, race)
 
 
 def _one_by_one(task: Task, state: State, columns: Tensor, race: Race | None) -> tuple[State, Tensor]:
@@ -49,7 +55,7 @@ def _one_by_one(task: Task, state: State, columns: Tensor, race: Race | None) ->
     )
     method = Newton(restrict(task, apart.outputs, columns.flatten(0, 1)[:, None]))
     race = race if state.outputs.shape[1] == 1 else None
-    found = _run(task, apart, method, stopping_rule(task, apart.outputs, columns.shape[2], joint=False), race)
+    found = _run(task, apart, method, race, joint=False)
     value = found.value.view(state.problems, -1).sum(1)
     solved = found.solved.view(state.problems, -1).all(1)
     return state._replace(weights=found.weights.view(state.weights.shape), value=value), solved
@@ -67,14 +73,13 @@ def _jointly(
     task: Task, state: State, columns: Tensor, race: Race | None, curvature: Curvature | None
 ) -> tuple[State, Tensor]:
     """All outputs of a problem together, by a quasi-Newton method."""
-    stopping = stopping_rule(task, state.outputs, columns.shape[2], joint=True)
     for _ in range(EVALUATIONS // REFRESH if task.precise else 1):
         curvature = curvature or _curvature(task, state, columns)
         problem = restrict(task, state.outputs, columns)
         if is_centred(problem):
             state = state._replace(weights=state.weights - state.weights.mean(2, keepdim=True))
         method = QuasiNewton(problem, curvature)
-        found = _run(task, state, method, stopping, race)
+        found = _run(task, state, method, race, joint=True)
         state = state._replace(weights=found.weights.view(state.weights.shape), value=found.value)
         curvature = None
         if not task.precise or found.solved.all():

@@ -17,8 +17,8 @@ def feature_gains(task: Task, state: State, along: Along, mass: Tensor) -> Tenso
     dtype = along.gradient.dtype
     ridge = task.features.ridge_scale[vectors[:, 0], :-2] * task.outputs.l2[outputs[:, :1]]
     curvature = (along.curvature + ridge.to(dtype)).add_(1e-30)[:, None]
-    if outputs.shape[1] > 1:
-        curvature = curvature * output_scales(task, state, mass).to(dtype)
+    if (scales := output_scales(task, state, mass)) is not None:
+        curvature = curvature * scales.to(dtype)
     pull = along.gradient
     if task.features.bounds is not None:
         pull = task.features.bounds.at(vectors, slice(None, -2)).discount(-pull, curvature).to(dtype)

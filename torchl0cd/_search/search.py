@@ -16,7 +16,7 @@ from .certificate import certify
 from .expansion import with_gram
 from .loops import Stage, grow, on, settle, shrink
 from .state import State
-from .task import Breadth, Task
+from .task import NARROW, Breadth, Task
 from .tuning import FEW_CHOICES, is_small
 
 
@@ -26,38 +26,46 @@ class Level(NamedTuple):
 
 
 def _restarts_if_small(task: Task, state: State) -> State:
-    return stages.restarts(task, state, rounds=2, first=0) if is_small(state) else state
+    return stages.restarts(task, state, rounds=4, first=0) if is_small(state) else state
 
 
-_LOCAL = (stages.detours, stages.transfers, stages.exchanges, stages.pool_exchanges)
-#: What each `effort` adds to the one before.
-LEVELS = (
-    Level(Breadth(candidates=16, trials=1), ()),
-    Level(Breadth(candidates=16, trials=2), (*_LOCAL, _restarts_if_small)),
-    Level(Breadth(candidates=48, trials=8), (*_LOCAL, functools.partial(stages.restarts, rounds=4, first=2))),
-    Level(
-        Breadth(candidates=96, trials=16), (*_LOCAL, functools.partial(stages.restarts, rounds=12, first=6))
-    ),
-)
-
-
-def _at_level(task: Task, effort: int) -> Task:
-    return dataclasses.replace(task, breadth=LEVELS[effort].breadth)
-
-
-def _even_split(task: Task, state: State, effort: int) -> State:
+def _even_split(task: Task, state: State) -> State:
     """Under a total budget, also start from the search with equal shares, so as never to end above it."""
     supports = state.outputs.shape[1]
     if not task.budget.pooled or task.price is not None or supports == 1:
         return state
 
     def from_equal_shares(_: Task, part: State) -> State:
-        even_task = dataclasses.replace(task, budget=PerOutput(), effort=effort)
+        even_task = dataclasses.replace(task, budget=PerOutput())
         even = task.empty_state(part.outputs, part.k // supports)
         even = improve(even_task, start(even_task, even))
-        return task.better(grow(task, even._replace(k=part.k)), part)
+        return task.better(pool.confine(task, grow(task, even._replace(k=part.k))), part)
 
     return on(task, state, state.k >= supports, from_equal_shares)
+
+
+def _certified(task: Task, state: State) -> State:
+    """At a price, a level starts from what the one before would have returned."""
+    return state if task.price is None else certify(dataclasses.replace(task, breadth=NARROW), state)[0]
+
+
+_LOCAL = (
+    _certified,
+    _even_split,
+    stages.other_routes,
+    stages.transfers,
+    stages.exchanges,
+    stages.pool_exchanges,
+)
+#: What each `effort` adds to the one before.
+LEVELS = (
+    Level(NARROW, (_even_split,)),
+    Level(Breadth(candidates=24, trials=2), (*_LOCAL, _restarts_if_small)),
+    Level(Breadth(candidates=48, trials=8), (*_LOCAL, functools.partial(stages.restarts, rounds=6, first=4))),
+    Level(
+        Breadth(candidates=96, trials=16), (*_LOCAL, functools.partial(stages.restarts, rounds=12, first=10))
+    ),
+)
 
 
 def _dense_end_is_nearer(task: Task, state: State) -> bool:
@@ -70,7 +78,7 @@ def _dense_end_is_nearer(task: Task, state: State) -> bool:
 
 def start(task: Task, state: State) -> State:
     """From unfitted supports, empty or warm, to ones of the right size."""
-    task = _at_level(task, 0)
+    task = dataclasses.replace(task, breadth=NARROW)
     if state.slots == 0 and _dense_end_is_nearer(task, state):
         count = state.barred.shape[2]
         every = torch.arange(count, device=state.k.device).masked_fill(state.barred, -1)
@@ -82,14 +90,13 @@ def start(task: Task, state: State) -> State:
 
 def improve(task: Task, state: State) -> State:
     """Every level up to the task's effort. Each starts from the one before, so more effort never ends worse."""
-    state = pool.confine(task, state)
-    for effort, level in enumerate(LEVELS[: task.effort + 1]):
-        state = _even_split(task, state, effort)
+    levels = LEVELS[: task.effort + 1]
+    state = pool.confine(task.part(0), state)
+    for effort, level in enumerate(levels):
+        at_level = dataclasses.replace(task.part(0), breadth=level.breadth, effort=effort)
         for stage in level.stages:
-            state = stage(_at_level(task, effort), state)
-            task.progress.update()
-        if task.price is not None and effort < task.effort:
-            state = certify(_at_level(task, 0), state)[0]
+            state = stage(at_level, state)
+            task.report(1 / sum(len(each.stages) for each in levels))
     return state
 
 
@@ -97,17 +104,20 @@ def finish(task: Task, state: State) -> tuple[State, Tensor]:
     """The result at full precision, and whether each problem converged."""
     certified = torch.ones_like(state.k, dtype=torch.bool)
     if task.price is not None:
-        state, certified = certify(_at_level(task, 0), state)
+        state, certified = certify(task, state)
     task = dataclasses.replace(task.with_ridge(task.outputs.final_l2), precise=True)
     state, solved = steps.refit_all(task, state)
+    task.report(1)
     return state, solved & certified
 
 
 def search(task: Task, state: State) -> tuple[State, Tensor]:
     task = with_gram(task)
-    return finish(task, improve(task, start(task, state)))
+    state = start(task.part(0.5), state)
+    state = improve(task.part(0.4), state)
+    return finish(task.part(0.1), state)
 
 
 def expected_steps(task: Task, state: State) -> int:
     """What `search` will report to the progress bar."""
-    return 1 + sum(len(level.stages) for level in LEVELS[: task.effort + 1])
+    return 100

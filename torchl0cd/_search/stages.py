@@ -15,12 +15,14 @@ from .expansion import expand
 from .loops import counts, grow, on, settle, shrink, while_it_helps
 from .state import State
 from .task import Task
-from .tuning import TURNS, WORTHWHILE, affords_trials
+from .tuning import TURNS, WORTHWHILE, affords_trials, is_small
 
 #: A turn that refits many outputs is costly, so it must gain this share to earn another, up to three.
 COSTLY_GAIN, COSTLY_TURNS = 1e-2, 3
 #: The least that a detour adds if trials check it, which is room for a few decoys beside a useful pair.
-LONG_DETOUR = 6
+LONG_DETOUR = 8
+#: `other_routes` tries this many first picks, for supports up to this size. In longer ones, later picks make up for them.
+FIRST_PICKS, SHORT_SUPPORT = 8, 4
 #: Copies of a problem in one round of restarts.
 COPIES = 16
 #: The shares of all groups that the copies bar, in turn.
@@ -61,11 +63,50 @@ def _detour(task: Task, state: State) -> State:
     return task.better(grow(task, shrink(task, larger)), state)
 
 
-def detours(task: Task, state: State) -> State:
+def _detours(task: Task, state: State) -> State:
     """Grow past k and come back. This finds groups that only help together."""
     if task.budget.pooled and not (task.exact or affords_trials(state)):
         return state  # `transfers` does this job
-    return while_it_helps(task, state, _detour, 1 if affords_trials(state) else COSTLY_TURNS, COSTLY_GAIN)[0]
+    return while_it_helps(
+        task,
+        state,
+        _detour,
+        COSTLY_TURNS if state.outputs.shape[2] > 1 and not is_small(state) else 1,
+        COSTLY_GAIN,
+    )[0]
+
+
+def _best_copy(task: Task, state: State, copies: State) -> State:
+    """For each problem, the best of its consecutive `copies` if that is an improvement."""
+    objectives = task.objective(copies).view(state.problems, -1)
+    first = torch.arange(state.problems, device=objectives.device) * objectives.shape[1]
+    return task.better(copies.take(first + objectives.argmin(1)), state)
+
+
+def _copied(state: State, count: int) -> State:
+    return state.take(torch.arange(state.problems * count, device=state.k.device) // count)
+
+
+@steps.in_chunks
+def _from_other_first_picks(task: Task, state: State) -> State:
+    empty = steps.refit_all(task, task.empty_state(state.outputs, state.k))[0]
+    gains = screen.group_gains(task, empty, expand(task, empty, task.columns(empty.outputs, empty.groups)))
+    gains, groups = gains.topk(min(FIRST_PICKS, gains.shape[2]))
+    firsts = groups.masked_fill(gains == -torch.inf, -1).view(-1, 1, 1)
+    copies = _copied(empty, groups.shape[2]).widened(1, task.group_size)._replace(groups=firsts)
+    return _best_copy(task, state, grow(task, steps.refit_all(task, copies)[0]))
+
+
+def other_routes(task: Task, state: State) -> State:
+    """Detours; or for a short support where features outnumber rows, growth from each of the best first picks.
+
+    There many supports fit about equally well, and the first pick decides which of them growth finds.
+    """
+    wide = task.design.features > task.design.total_rows
+    if not wide or task.price is not None or state.outputs.shape[1:].numel() > 1:
+        return _detours(task, state)
+    state = on(task, state, (state.k > 1) & (state.k <= SHORT_SUPPORT), _from_other_first_picks)
+    return on(task, state, state.k > SHORT_SUPPORT, _detours)
 
 
 def _standing(task: Task, state: State) -> Tensor:
@@ -86,23 +127,19 @@ def restart(task: Task, state: State, turn: int) -> State:
     _, supports, count = state.barred.shape
     device = state.barred.device
     opened = state._replace(barred=task.barred(state.outputs))
-    origin = torch.arange(state.problems, device=device).repeat_interleave(
-        COPIES, output_size=state.problems * COPIES
-    )
     # Draws belong to ranks, not to problems or features, so batching or permuting changes nothing.
     generator = torch.Generator().manual_seed((task.seed + 7919 * turn) % 2**63)
     draws = torch.rand((count, COPIES, supports), generator=generator, dtype=torch.float32, device="cpu")
     shares = torch.tensor(BARRED_SHARES * (COPIES // len(BARRED_SHARES)), dtype=torch.float32, device="cpu")
     drawn = (draws < shares[:, None]).permute(1, 2, 0).to(device).repeat(state.problems, 1, 1)
-    leaving = drawn.gather(2, _standing(task, opened)[origin])
+    leaving = drawn.gather(2, _standing(task, opened)[:, None].expand(-1, COPIES, -1, -1).flatten(0, 1))
 
-    copies = opened.take(origin)
+    copies = _copied(opened, COPIES)
     new = copies._replace(barred=copies.barred | leaving, weights=0.5 * copies.weights)
     new = steps.refit_all(task, new.without(leaving) if new.slots else new)[0]
     new = settle(task, new, 0)._replace(barred=copies.barred)
     new = _settled(task, pool.confine(task, grow(task, new) if task.price is None else new))
-    best = task.objective(new).view(-1, COPIES).argmin(1)
-    return task.better(new.take(best + COPIES * torch.arange(state.problems, device=device)), state)
+    return _best_copy(task, state, new)
 
 
 def restarts(task: Task, state: State, rounds: int, first: int) -> State:

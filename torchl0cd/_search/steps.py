@@ -57,37 +57,48 @@ def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
     return chunked
 
 
-def _best(task: Task, state: State, model: Model, proposals: Proposals, forced: bool) -> State:
-    """Refit the proposals. The best replaces its problem's state if it is better, or in any case if `forced`."""
+def _refitted_trials(
+    task: Task, state: State, model: Model, proposals: Proposals, to_beat: Tensor | None
+) -> State | None:
+    """The valid proposals in order, each as a problem. Those that cannot win are not refitted to the end."""
     owner, alternative = proposals.valid.nonzero().unbind(1)
     if len(owner) == 0:
-        return state
+        return None
     shape = (len(owner), state.outputs.shape[1])
-    support = (owner[:, None] * shape[1] + torch.arange(shape[1], device=owner.device)).flatten()
-    predicted = predict(task, model, support, proposals.picked[owner, alternative].flatten(0, 1))
+    supports = torch.arange(len(model.groups), device=owner.device).view(state.problems, -1)[owner].flatten()
+    predicted = predict(task, model, supports, proposals.picked[owner, alternative].flatten(0, 1))
     trials = state._replace(
         outputs=state.outputs[owner],
         groups=predicted.groups.unflatten(0, shape),
         weights=predicted.weights.unflatten(0, shape),
         value=state.value[owner] + predicted.change.view(shape).sum(1),
     )
-    to_beat = torch.full_like(state.value, torch.inf) if forced else task.to_beat(state)
-    if not task.exact:
-        race = None
-        if not forced or len(owner) > state.problems:
-            race = Race(owner, task.objective(trials) - trials.value, to_beat)
-        trials, _ = refit(task, trials, race, predicted.curvature)
+    if task.exact:
+        return trials
+    race = None
+    if to_beat is not None or proposals.valid.shape[1] > 1:
+        bars = torch.full_like(trials.value, torch.inf) if to_beat is None else to_beat[owner]
+        race = Race(owner.to(bars.dtype), task.objective(trials) - trials.value, bars)
+    return refit(task, trials, race, predicted.curvature)[0]
 
-    objectives = torch.full_like(proposals.valid, torch.inf, dtype=to_beat.dtype)
-    lowest, winner = objectives.masked_scatter_(
-        proposals.valid, task.objective(trials).nan_to_num(torch.inf)
-    ).min(1)
-    number = (proposals.valid.flatten().cumsum(0) - 1).clamp_(min=0).view_as(objectives)
-    winner = number.gather(1, winner[:, None])[:, 0]
+
+def _best(task: Task, state: State, model: Model, proposals: Proposals, forced: bool) -> State:
+    """Refit the proposals. The best replaces its problem's state if it is better, or in any case if `forced`."""
+    to_beat = None if forced else task.to_beat(state)
+    trials = _refitted_trials(task, state, model, proposals, to_beat)
+    if trials is None:
+        return state
+    if forced and proposals.valid.shape[1] == 1:
+        return trials
+    objectives = torch.full_like(proposals.valid, torch.inf, dtype=state.value.dtype)
+    objectives.masked_scatter_(proposals.valid, task.objective(trials).nan_to_num(torch.inf))
+    lowest, alternative = objectives.min(1, keepdim=True)
+    number = (proposals.valid.flatten().cumsum(0) - 1).view_as(objectives)
+    winner = number.gather(1, alternative)[:, 0]
     new = state._replace(
         groups=trials.groups[winner], weights=trials.weights[winner], value=trials.value[winner]
     )
-    return new if forced else chosen(lowest < to_beat, new, state, task.group_size)
+    return new if to_beat is None else chosen(lowest[:, 0] < to_beat, new, state, task.group_size)
 
 
 def _stride(task: Task, state: State, tableau: Tableau, adding: bool) -> Tensor:

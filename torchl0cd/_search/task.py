@@ -57,6 +57,9 @@ class Breadth(NamedTuple):
     trials: int  # alternatives that are refitted
 
 
+NARROW = Breadth(candidates=16, trials=1)
+
+
 @dataclass(frozen=True)
 class Task:
     design: Design
@@ -74,9 +77,10 @@ class Task:
     seed: int
     max_passes: int
     progress: Progress
+    steps: float  # of `progress`, that the work in hand stands for
     max_features: int | None = None
     gram: Gram | None = None
-    breadth: Breadth = Breadth(candidates=16, trials=1)
+    breadth: Breadth = NARROW
     precise: bool = False  # refit to the precision of the data, and not just far enough to compare supports
 
     @property
@@ -91,6 +95,13 @@ class Task:
     def with_ridge(self, l2: Tensor) -> Task:
         """With another l2 for each output. A state needs a refit before its value holds there."""
         return replace(self, outputs=self.outputs._replace(l2=l2))
+
+    def part(self, share: float) -> Task:
+        """For a piece of the work, which stands for this share of its progress."""
+        return replace(self, steps=self.steps * share)
+
+    def report(self, share: float) -> None:
+        self.progress.update(self.steps * share)
 
     def columns(self, outputs: Tensor, groups: Tensor) -> Tensor:
         """(P, S, K): the fixed columns, then those of `groups` (P, S, slots). Padding is -1."""

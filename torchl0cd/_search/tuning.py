@@ -7,7 +7,7 @@ from .task import Task
 
 #: A loop of exchanges ends with a turn that gains less than this share of the value, or after `TURNS`.
 WORTHWHILE = 3e-3
-TURNS = 8
+TURNS = 6
 #: The model is trusted for moves that together change the value by this share.
 TRUST = 0.1
 #: A problem that chooses among at most this many weights is so cheap that every idea can be tried.

@@ -7,6 +7,7 @@ floats would be rounded to float32, so every real constant arrives in a tensor.
 from __future__ import annotations
 
 import contextlib
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from ..._losses import Loss
 from ..protocol import Block, Observations
 from ..reference import Operations
 from ..sweep import LINE_STEPS, Sweep
-from . import newton, sweep
+from . import columns, newton, sweep
 from .losses import NAMES
 
 
@@ -23,8 +24,41 @@ def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
     return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
 
 
+def _launch(kernel: Any, programs: int, block: Block, given: Tensor, out: Tensor) -> None:
+    """Run a kernel of `columns`."""
+    values = block.values[:, block.window]
+    sizes = (values.stride(0), values.shape[1], block.index.shape[1])
+    with _on_device_of(out):
+        kernel[(programs,)](
+            values,
+            given.contiguous(),
+            out,
+            block.index.contiguous(),
+            *sizes,
+            columns.BLOCK,
+            num_warps=columns.WARPS,
+        )
+
+
 class TritonOperations(Operations):
     name = "triton"
+
+    def logits(self, block: Block, weights: Tensor) -> Tensor:
+        supports, outputs, size = weights.shape
+        rows = block.rows.stop - block.rows.start
+        if outputs > 1 or size * rows == 0:
+            return super().logits(block, weights)
+        z = block.values.new_empty((supports, 1, rows))
+        _launch(columns.logits, supports * -(-rows // columns.BLOCK), block, weights.to(z.dtype), z)
+        return z
+
+    def gradient(self, block: Block, slope: Tensor) -> Tensor:
+        supports, size = block.index.shape
+        if slope.shape[1] > 1 or size * slope.shape[2] == 0:
+            return super().gradient(block, slope)
+        sums = slope.new_empty((supports, 1, size))
+        _launch(columns.gradient, sums.numel(), block, slope, sums)
+        return sums.double()
 
     def newton_terms(self, block: Block, loss: Loss, observed: Observations, weights: Tensor) -> Tensor:
         supports, size = weights.shape

@@ -1,0 +1,74 @@
+"""Checks of any back end's operations against the formulas, at a given size."""
+
+import itertools
+
+import torch
+
+from torchl0cd._losses import Logistic, Squared
+from torchl0cd._ops.protocol import Block, Observations, Vectors
+from torchl0cd._ops.reference import Operations
+from torchl0cd._ops.sweep import Sweep
+
+
+def close(ours, truth, dtype):
+    tol = 5e-5 if dtype == torch.float32 else 1e-11
+    torch.testing.assert_close(
+        ours.double(), truth.double(), rtol=tol, atol=tol * max(1, float(truth.abs().max()))
+    )
+
+
+def random_block(dtype, supports, size, rows):
+    """A block in the middle of its store and of the data, with padding; and its columns (U, K, rows)."""
+    values = torch.randn(9, rows + 3, dtype=dtype)
+    values[0] = 0
+    index = torch.randint(9, (supports, size))
+    index[0, size // 2 + 1 :] = 0
+    return Block(values, index, slice(2, rows + 2), slice(5, rows + 5)), values[:, 2:-1].double()[index]
+
+
+def check_column_sums(ops, dtype, supports, size, rows):
+    block, x = random_block(dtype, supports, size, rows)
+    for outputs, share in ((1, 0.2), (3, 1.0)):
+        weights = torch.randn(supports, outputs, size, dtype=torch.float64)
+        slope = torch.randn(supports, outputs, rows, dtype=dtype)
+        curvature = torch.rand(supports, rows, dtype=dtype) * (torch.rand(supports, rows) < share)
+        close(ops.logits(block, weights), weights @ x, dtype)
+        close(ops.gradient(block, slope), slope.double() @ x.mT, dtype)
+        close(ops.gram(block, curvature), (x * curvature[:, None]) @ x.mT, dtype)
+
+
+def check_newton_terms(ops, loss, dtype, supports, size, rows):
+    block, x = random_block(dtype, supports, size, rows)
+    weights = torch.randn(supports, size, dtype=torch.float64) / size**0.5
+    targets = torch.rand(2, rows + 6, dtype=dtype)
+    targets = targets.round() if loss.targets == "binary" and not loss.soft_labels else targets
+    tables = (targets, torch.rand(3, rows + 6, dtype=dtype), torch.randn(2, rows + 6, dtype=dtype))
+    vectors = [Vectors(table, torch.randint(len(table), (supports,))) for table in tables]
+    y, weight, offset = (part.values[part.index, 5:-1].double() for part in vectors)
+    for offsets in (None, vectors[2]):
+        z = (weights[:, None] @ x)[:, 0] + (0 if offsets is None else offset)
+        slope, curvature = loss.derivatives(z, y)
+        terms = ops.newton_terms(block, loss, Observations(*vectors[:2], offsets), weights)
+        close(terms[:, -1, -1], (loss.value(z, y) * weight).sum(1), dtype)
+        close(terms[:, -1, :-1], (x * (slope * weight)[:, None]).sum(2), dtype)
+        close(terms[:, :-1, :-1], (x * (curvature * weight)[:, None]) @ x.mT, dtype)
+
+
+def check_sweep(ops, dtype, batch, size, rows):
+    """The torch sweep is held to the paper's theorems elsewhere."""
+    columns = torch.randn(batch if batch % 2 else 1, size, rows, dtype=dtype)
+    x = torch.randn(batch, size, dtype=dtype)
+    y = (columns[:, 0] + torch.randn(len(columns), rows) > 0).to(dtype)
+    order = torch.randint(size, (size + 3,))
+    starts = (torch.arange(size + 3) % 3 != 1).long()
+    for loss, exact in itertools.product((Squared(), Logistic()), (False, True)):
+        curvature = (torch.rand_like(x) + 3) * (0.01 if exact else 1)
+        job = Sweep(
+            columns, y, curvature, 0.1 * torch.rand_like(x), order, starts, loss, 1 / rows, 0.1, exact
+        )
+        results = [(x.clone(), (x[:, None] @ columns)[:, 0].clone()) for _ in range(2)]
+        ops.sweep(job, *results[0])
+        Operations().sweep(job, *results[1])
+        assert not torch.equal(results[0][0], x)
+        for ours, reference in zip(*results):
+            close(ours, reference, dtype)
