@@ -44,7 +44,7 @@ def check_newton_terms(ops, loss, dtype, supports, size, rows):
     targets = targets.round() if loss.targets == "binary" and not loss.soft_labels else targets
     tables = (targets, torch.rand(3, rows + 6, dtype=dtype), torch.randn(2, rows + 6, dtype=dtype))
     vectors = [Vectors(table, torch.randint(len(table), (supports,))) for table in tables]
-    y, weight, offset = (part.values[part.index, 5:-1].double() for part in vectors)
+    y, weight, offset = (part.values[part.picks, 5:-1].double() for part in vectors)
     for offsets in (None, vectors[2]):
         z = (weights[:, None] @ x)[:, 0] + (0 if offsets is None else offset)
         slope, curvature = loss.derivatives(z, y)

@@ -41,17 +41,16 @@ class SlightlyWrong(Operations):
 
 
 @pytest.fixture
-def kernels(monkeypatch, request):
+def kernels(monkeypatch):
     """Puts a class in the place of the Triton back end, or with None makes its import fail."""
-    for cached in (backend._triton, backend._triton_or_torch):
-        cached.cache_clear()
-        request.addfinalizer(cached.cache_clear)
 
     def install(operations):
         module = operations and types.SimpleNamespace(TritonOperations=operations)
         monkeypatch.setitem(sys.modules, "torchl0cd._ops.cuda", module)
 
-    return install
+    yield install
+    backend._triton.cache_clear()
+    backend._triton_or_torch.cache_clear()
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ numba.core.caching.IndexDataCacheFile.save = refuse
 
 
 def compiles(folder, before="", **environment):
-    """Whether a copy of the package in `folder` says that it compiles a kernel, whose result must be right."""
+    """Whether a copy of the package in `folder` says that it compiles. The result must be right."""
     printed = run_python("-c", SMALLEST_KERNEL.format(before=before), cwd=folder, **environment)
     assert printed.endswith(f"{folder / 'torchl0cd/_ops/cpu/__init__.py'} [2.0, 4.0, 2.0]\n")
     return "compiling" in printed

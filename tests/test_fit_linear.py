@@ -1,6 +1,7 @@
 """`fit_linear` against brute force, SciPy and scikit-learn."""
 
 import itertools
+import sys
 import warnings
 
 import numpy as np
@@ -21,7 +22,8 @@ from truth import (
     row_losses,
 )
 
-from torchl0cd import fit_linear
+from torchl0cd import _losses, fit_linear, select_k
+from torchl0cd._runtime import messages
 
 
 def counted(support, budget):
@@ -61,9 +63,16 @@ def test_every_combination_of_constraints(loss, budget, size):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*take a positive weight")
             fit = fit_linear(
-                X, y, loss=loss, budget=budget, groups=groups if grouped else None, keep=keep,
-                sample_weight=weights, **size, **options,
-            )  # fmt: skip
+                X,
+                y,
+                loss=loss,
+                budget=budget,
+                groups=groups if grouped else None,
+                keep=keep,
+                sample_weight=weights,
+                **size,
+                **options,
+            )
         free = fit.support.clone()
         free[:, keep or []] = False
         members = (groups if grouped else torch.arange(12))[:, None] == torch.arange(12)
@@ -282,3 +291,44 @@ def test_progress_is_silent_off_a_terminal(capsys):
     assert capsys.readouterr().err == ""
     fit_linear(X, y, loss="squared", k=3, progress=True)
     assert "steps" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda *data, **options: fit_linear(*data, k=6, **options),
+        lambda *data, **options: fit_linear(*data, k=6, budget="total", effort=2, **options),
+        lambda *data, **options: select_k(*data, max_k=4, l2=[0.1, 1.0], cv=2, **options),
+    ],
+)
+def test_a_notebook_gets_a_bar_that_rises_to_its_total(work, monkeypatch):
+    counts = []
+
+    class Watched(messages.tqdm):
+        def update(self, count):
+            self.n += count
+            counts.append((self.n, self.total))
+
+    monkeypatch.setattr(messages, "tqdm", Watched)
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    work(*make_data("logistic", p=40, outputs=2), loss="logistic")
+    done, totals = zip(*counts)
+    assert list(done) == sorted(done)
+    assert len(set(done)) > 5
+    assert set(totals) == {done[-1]}
+
+
+def test_a_registered_binary_loss_reads_every_coding_of_labels(monkeypatch):
+    class Brier(_losses.Loss):
+        name = "brier"
+        targets = "binary"
+
+        def value(self, z, y):
+            return 0.5 * (z - y) ** 2
+
+        def derivatives(self, z, y):
+            return z - y, torch.ones_like(z)
+
+    monkeypatch.setitem(_losses.LOSSES, "brier", Brier)
+    X, y = make_data("logistic")
+    assert_same_fit(fit_linear(X, 2 * y - 1, loss="brier", k=3), fit_linear(X, y, loss="squared", k=3))

@@ -55,19 +55,19 @@ def row_losses(loss, z, y):
     }[loss]()
 
 
-def objective(loss, X, y, weight, bias, l2=1e-4, sample_weight=None, standardize=True):
+def objective(loss, X, y, weight, bias, l2=1e-4, sample_weight=None, standardize=True, offset=0.0):
     """The smooth objective of raw weights: (T,), or (1,) for softmax."""
     X, weight = X.double(), weight.double()
     w = torch.ones(len(X), dtype=X.dtype) if sample_weight is None else sample_weight.double()
     w = w / w.sum()
     variance = w @ (X - w @ X) ** 2 if standardize else 1.0
     ridge = 0.5 * l2 * (weight**2 * variance).sum(1)
-    return w @ row_losses(loss, X @ weight.T + bias.double(), y) + (
+    return w @ row_losses(loss, X @ weight.T + bias.double() + offset, y) + (
         ridge.sum() if loss == "multinomial" else ridge
     )
 
 
-def best_on_support(loss, X, y, support, nonnegative=False, fit_intercept=True, **options):
+def best_on_support(loss, X, y, support, nonnegative=False, fit_intercept=True, limits=None, **options):
     """The lowest summed objective with weights on `support`, by L-BFGS-B."""
     X = X.double()
     scale, center, count = X.std(0), X.mean(0) * fit_intercept, int(support.sum())
@@ -79,6 +79,9 @@ def best_on_support(loss, X, y, support, nonnegative=False, fit_intercept=True, 
         return total.item(), torch.autograd.grad(total, v)[0].cpu().numpy()
 
     bounds = [(0 if nonnegative else None, None)] * count + [(None, None)] * len(support)
+    if limits is not None:  # on the raw weights
+        low, high = ((side * scale).expand(support.shape)[support].tolist() for side in limits)
+        bounds[:count] = zip(low, high)
     settings = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 3000}
     return scipy.optimize.minimize(
         value, np.zeros(len(bounds)), jac=True, bounds=bounds, options=settings

@@ -43,7 +43,7 @@ def interpreted():
 
 
 def variants():
-    """Each kernel, its warps, its pointers to reals and to indices, and the constants that it is launched with."""
+    """Each kernel, its warps, how many pointers it has, those to indices, and its constants."""
     for loss, exact in (("squared", False), ("logistic", False), ("logistic", True)):
         yield sweep.kernel, sweep.WARPS, 10, ("order", "starts"), (loss, exact, LINE_STEPS, sweep.BLOCK)
     for kernel in (columns.logits, columns.gradient):

@@ -24,32 +24,34 @@ def _total(parts: Iterator[Tensor]) -> Tensor:
 
 
 class Columns(NamedTuple):
-    """The K columns of each of U supports. Every sum is over rows of this rank, as in `Operations`.
-
-    Cached columns stay valid until `find_columns` is next called without them.
-    """
+    """The K columns of each of U supports. Every sum is over rows of this rank, as in `Operations`."""
 
     design: Design
-    index: Tensor  # (U, K): slots of the design's cache, or of the blocks that are streamed
+    keys: Tensor  # (U, K): as the cache knows them
+    slots: Tensor  # (U, K): in the design's cache, or in the blocks that are streamed
     streamed: Tensor | None  # the keys that each block gathers, if the columns are not cached
+    evictions: int  # the cache's count when `slots` was looked up
 
     def take(self, which: Tensor) -> Columns:
-        return self._replace(index=self.index[which])
+        return self._replace(keys=self.keys[which], slots=self.slots[which])
 
     def _blocks(self, rows: slice | None) -> Iterator[Block]:
         design = self.design
-        if self.streamed is None:
-            for run in design.row_runs(self.index.shape[1] // 2, rows):
-                yield Block(design.cache.store, self.index, run, run)
+        if self.streamed is None and self.evictions != design.cache.evictions:
+            yield from _looked_up(design, self.keys, keep=True)._blocks(rows)
             return
-        slots = torch.arange(RESERVED, RESERVED + len(self.streamed), device=design.device)
-        for run in design.row_runs(max(len(slots), self.index.shape[1]), rows):
+        if self.streamed is None:
+            for run in design.row_runs(self.slots.shape[1] // 2, rows):
+                yield Block(design.cache.store, self.slots, run, run)
+            return
+        filled = torch.arange(RESERVED, RESERVED + len(self.streamed), device=design.device)
+        for run in design.row_runs(max(len(filled), self.slots.shape[1]), rows):
             length = run.stop - run.start
-            values = design.cache.store.new_empty((RESERVED + len(slots), length))
+            values = design.cache.store.new_empty((RESERVED + len(filled), length))
             values[ZEROS] = 0
             values[ONES] = 1
-            design.gather(self.streamed, run, values, slots)
-            yield Block(values, self.index, slice(0, length), run)
+            design.gather(self.streamed, run, values, filled)
+            yield Block(values, self.slots, slice(0, length), run)
 
     def logits(self, weights: Tensor, rows: slice) -> Tensor:
         parts = [self.design.ops.logits(block, weights) for block in self._blocks(rows)]
@@ -74,13 +76,18 @@ class Columns(NamedTuple):
         return _total(ops.newton_terms(block, loss, observed, weights) for block in self._blocks(None))
 
 
+def _looked_up(design: Design, keys: Tensor, keep: bool) -> Columns:
+    slots = design.cache.find(keys, design.fill if keep else None)
+    if slots is not None:
+        return Columns(design, keys, slots, None, design.cache.evictions)
+    column = keys % (design.features + 2)
+    real = column < design.features
+    streamed, places = keys[real].unique(return_inverse=True)
+    slots = torch.where(column == design.features, ONES, ZEROS).masked_scatter(real, places + RESERVED)
+    return Columns(design, keys, slots, streamed, design.cache.evictions)
+
+
 def find_columns(design: Design, source: Tensor, columns: Tensor, keep: bool = True) -> Columns:
     """The `columns` (U, K) of the data sets `source` (U,). With `keep`, they enter the cache if they fit."""
     keys = columns if design.sets == 1 else columns + source[:, None] * (design.features + 2)
-    index = design.cache.find(keys, design.fill if keep else None)
-    if index is not None:
-        return Columns(design, index, None)
-    real = (columns >= 0) & (columns < design.features)
-    streamed, places = keys[real].unique(return_inverse=True)
-    index = torch.where(columns < 0, ZEROS, ONES).masked_scatter(real, places + RESERVED)
-    return Columns(design, index, streamed)
+    return _looked_up(design, keys, keep)

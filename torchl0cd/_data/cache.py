@@ -59,6 +59,8 @@ class ColumnCache:
         slots[:, -2] = ONES
         slots[:, -1] = ZEROS
         self.store = store
+        #: How often columns have been evicted. Slots that were found before may since hold others.
+        self.evictions = 0
         self._slots = slots.view(-1)
         self._owners = slots.new_zeros(len(store))
         self._used = RESERVED
@@ -88,6 +90,7 @@ class ColumnCache:
             if len(slots) + len(evicted) < len(missing):
                 return None
             self._slots[self._owners[evicted]] = _MISSING
+            self.evictions += 1
             slots = torch.cat([slots, evicted])
         fill(missing, slots)
         self._slots[missing] = slots

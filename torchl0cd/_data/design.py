@@ -120,7 +120,7 @@ class Design:
         return self.ranks.sum(shift * (self.rows / max(1, self.total_rows)))
 
     def normalise(self, weights: Iterable[tuple[slice, Tensor]], count: int, centred: bool) -> Profile:
-        """Set `center` and `gain`, from runs of the `count` vectors of weights. The sets have equally many."""
+        """Set `center` and `gain`, from runs of the `count` vectors of weights, equally many a set."""
         shift = self._shift()
         source = torch.arange(count, device=self.device) // (count // self.sets)
         sums = shift.new_empty((3, count, self.features))

@@ -17,7 +17,7 @@ from .._search.state import State
 from .auto_delta import with_chosen_delta
 from .folds import Folds, dealt_folds
 from .holdout import Holdout
-from .layout import Ridges
+from .layout import STEPS, Ridges
 from .options import AUTO
 from .session import Session
 
@@ -27,7 +27,7 @@ SEARCH_RIDGES = (4.0, 1 / 4, 1 / 256)
 #: The final ridge moves from its start by this factor, at most `MOST_STEPS` times.
 FACTOR = 4.0
 MOST_STEPS = 3
-#: About how many searches and refits of the folds a choice takes.
+#: About how many searches and refits of the folds a choice takes. Each is about half a search.
 EXPECTED_FITS = 16
 
 
@@ -115,6 +115,6 @@ def settled(session: Session, k: int, lam: float | None = None, folds: Folds | N
     session = with_chosen_delta(session, k, lam)
     if session.options.l2 != AUTO:
         return session
-    session.progress.expect(EXPECTED_FITS)
+    session.progress.expect(EXPECTED_FITS * STEPS // 2)
     with session.untracked():
         return dataclasses.replace(session, ridges=_chosen_ridges(session, k, lam, folds))

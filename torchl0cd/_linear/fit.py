@@ -6,8 +6,9 @@ import os
 from typing import Any, Literal
 
 from .._data.intake import Given
-from .._search.search import expected_steps, search
+from .._search.search import search
 from .auto_ridge import settled
+from .layout import STEPS
 from .options import check_sparsity
 from .packing import pack, ridges, warm_state
 from .results import LinearFit
@@ -125,7 +126,7 @@ def fit_linear(
             state = layout.wanting(own["k"] or 0)
             if init is not None:
                 state = warm_state(layout, state, initial_weights(init, session.data))
-            session.progress.expect(expected_steps(layout.task, state))
+            session.progress.expect(STEPS)
             state, converged = search(layout.task, state)
             report(layout.task, state, converged, own["k"])
             packed = pack(layout, state, converged)

@@ -16,7 +16,7 @@ from .._search.restricted import restrict
 from .._search.state import State, chosen
 from .._search.task import Task
 from .folds import Folds
-from .layout import output_means, target_means
+from .layout import STEPS, output_means, target_means
 from .session import Session
 
 #: The folds are refitted to about this share of their value, so a smaller gain means nothing.
@@ -51,7 +51,7 @@ class Holdout:
 
         layout = session.layout(k, lam, weights=train.flatten(1, 2))
         self._empty = layout.wanting(k)
-        self._task = with_gram(layout.task)
+        self._task = with_gram(layout.task).part(0)
         self._held_out = Table(test.expand(design.sets, *test.shape[1:]), design)
         self._outputs = layout.grid[2]
         problems = 1 if layout.task.budget.pooled else self._outputs // self._empty.outputs[0].numel()
@@ -113,7 +113,7 @@ class Holdout:
     def _run(self, stage: Stage, state: State, ridge: Tensor, active: Tensor) -> State:
         task = self._task.with_ridge(self._spread(ridge, state.outputs.numel()))
         state = on(task, state, self._spread(active, state.problems), stage)
-        task.progress.update()
+        task.progress.update(STEPS / 2)
         return state
 
     def search(self, ridge: Tensor, effort: int, active: Tensor) -> State:

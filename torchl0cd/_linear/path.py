@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._data.checks import one_of, whole_number
 from .._data.intake import Given
-from .._search.path import expected_path_steps, search_path
+from .._search.path import search_path
 from .._search.state import State, joined
 from .auto_ridge import settled
-from .layout import Layout
+from .layout import STEPS, Layout
 from .packing import pack, ridges
 from .prices import priced_points
 from .results import LinearPath, Packed
@@ -53,7 +53,7 @@ def fit_path(
         session,
         own,
     ):
-        session.progress.expect(expected_path_steps(own["max_k"]))
+        session.progress.expect(STEPS)
         session = settled(session, own["max_k"])
         return path_over_k(session, own["max_k"]) if over == "k" else _path_over_lam(session, own["max_k"])
 

@@ -15,11 +15,11 @@ from .._data.class_weights import weigh_classes
 from .._data.intake import Dataset, Given, open_dataset
 from .._data.names import in_order, per_row
 from .._data.table import weight_table
-from .._search.path import expected_path_steps
-from .._search.search import expected_steps, search
+from .._search.search import search
 from .auto_delta import with_chosen_delta
 from .auto_ridge import settled
 from .folds import Folds, make_folds, weighted_rows
+from .layout import STEPS
 from .options import AUTO, DEFAULT_L2, check_sparsity, number_or_auto
 from .packing import pack
 from .path import fold_paths, path_over_k
@@ -191,7 +191,7 @@ def select_k(
     given = Given(X, y, sample_weight, offset)
     with open_session("select_k", given, None, {"loss": loss, "l2": l2s[0], **options}) as (session, _):
         automatic = l2s[0] == AUTO
-        session.progress.expect(expected_path_steps(max_k) * (len(l2s) + automatic + (validation is None)))
+        session.progress.expect(STEPS * (len(l2s) + automatic + (validation is None)))
         _single_problem(session, "select_k")
         folds = None
         if validation is None:
@@ -255,7 +255,7 @@ def selection_frequency(
         counts = counts.scatter_add_(1, picks, torch.ones_like(picks, dtype=counts.dtype)).to(design.device)
         layout = session.layout(own["k"] or 0, own["lam"], weights=weights * counts[:, None])
         state = layout.wanting(own["k"] or 0)
-        session.progress.expect(expected_steps(layout.task, state))
+        session.progress.expect(STEPS)
         state, converged = search(layout.task, state)
         report(layout.task, state, converged, None)
         columns = pack(layout, state, converged).columns

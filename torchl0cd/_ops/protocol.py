@@ -13,32 +13,32 @@ ZEROS, ONES = 0, 1
 class Block(NamedTuple):
     """The normalised columns of U supports, over a run of the data's rows."""
 
-    values: Tensor  # (slots, width): one column to a slot
-    index: Tensor  # (U, K): each support's slots
+    values: Tensor  # (all slots, width): one column to a slot
+    slots: Tensor  # (U, K): each support's slots
     window: slice  # the part of `values` that holds the run
     rows: slice  # the run, among all rows of the data
 
     def gathered(self) -> Tensor:
         """(U, K, rows): a copy."""
-        columns = self.values[:, self.window].index_select(0, self.index.flatten())
-        return columns.view(*self.index.shape, columns.shape[1])
+        columns = self.values[:, self.window].index_select(0, self.slots.flatten())
+        return columns.view(*self.slots.shape, columns.shape[1])
 
 
 class Vectors(NamedTuple):
     """A vector over all rows of the data for each of several outputs, many of which may share one."""
 
     values: Tensor  # (distinct vectors, rows)
-    index: Tensor  # (...): each output's vector
+    picks: Tensor  # (...): each output's vector
 
     def take(self, which: Tensor | slice) -> Vectors:
-        return Vectors(self.values, self.index[which])
+        return Vectors(self.values, self.picks[which])
 
     def over(self, rows: slice) -> Tensor:
         """(..., rows). It must not be written to."""
         if len(self.values) == 1:
-            return self.values[0, rows].expand(*self.index.shape, -1)
-        picked = self.values[:, rows].index_select(0, self.index.flatten())
-        return picked.view(*self.index.shape, picked.shape[1])
+            return self.values[0, rows].expand(*self.picks.shape, -1)
+        picked = self.values[:, rows].index_select(0, self.picks.flatten())
+        return picked.view(*self.picks.shape, picked.shape[1])
 
 
 class Observations(NamedTuple):

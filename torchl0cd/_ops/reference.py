@@ -70,7 +70,7 @@ class Operations:
         return out.mul_(gain[source, None]) if curvature is None else out
 
     def sparse_products(self, X: Nonzeros, left: Tensor, power: int) -> Tensor:
-        """`left` (U, rows) times the matrix whose entries are those of X to this `power`, in the wide type."""
+        """`left` (U, rows) times X with its entries raised to `power`, in the wide type."""
         wide = wide_dtype(left.device)
         if len(X.values) == 0:
             return left.new_zeros((len(left), len(X.starts) - 1), dtype=wide)
@@ -80,9 +80,9 @@ class Operations:
 
     def _support_runs(self, block: Block) -> list[tuple[slice, Block]]:
         """The block, a few supports at a time."""
-        numbers = block.index.shape[1] * (block.rows.stop - block.rows.start)
-        runs = self.runs(len(block.index), numbers, block.values)
-        return [(run, block._replace(index=block.index[run])) for run in runs]
+        numbers = block.slots.shape[1] * (block.rows.stop - block.rows.start)
+        runs = self.runs(len(block.slots), numbers, block.values)
+        return [(run, block._replace(slots=block.slots[run])) for run in runs]
 
     def logits(self, block: Block, weights: Tensor) -> Tensor:
         """(U, D, rows) from `weights` (U, D, K)."""
@@ -115,7 +115,7 @@ class Operations:
     def _gram_of_rows(self, block: Block, rows: Tensor, root: Tensor) -> Tensor:
         """`gram` over each support's own `rows` (U, live) of `block.values`."""
         sums = []
-        firsts = block.index * block.values.shape[1]
+        firsts = block.slots * block.values.shape[1]
         for run in self.runs(len(rows), firsts.shape[1] * rows.shape[1], rows):
             x = block.values.take(firsts[run, :, None] + rows[run, None]).mul_(root[run, None])
             sums.append(exact_matmul(x, x.mT))

@@ -59,7 +59,7 @@ def free_memory(device: torch.device) -> float:
 
 
 def require_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
-    """Refuse a request that is larger than the device's free memory. Small ones are not worth asking about."""
+    """Refuse a request above the device's free memory. Small ones are not worth asking about."""
     if needed > 64 * MIB and needed > (limit := free_memory(device)):
         raise MemoryError(
             f"{what} needs about {needed / 2**30:,.1f} GiB, above the limit of "

@@ -17,7 +17,7 @@ class Budget:
     pooled: ClassVar[bool] = False
 
     def layout(self, outputs: int, tied: bool, priced: bool) -> tuple[int, int]:
-        """The supports of one problem, and the outputs of each. Outputs that nothing ties are problems apart."""
+        """The supports of a problem, and the outputs of each. Outputs that nothing ties are apart."""
         if self.shared:
             return 1, outputs
         return (outputs if tied or (self.pooled and not priced) else 1), 1

@@ -37,6 +37,7 @@ class _Moves(NamedTuple):
 
 def _suspects(task: Task, state: State, columns: Tensor) -> Tensor:
     """(P, p): unused features whose gain no bound keeps under the price."""
+    assert task.price is not None
     design = task.design
     expansion = expand(task, state, columns, ranking=False)
     along = expansion.along_features()

@@ -48,7 +48,7 @@ class Stopping(NamedTuple):
 
 
 class Start(NamedTuple):
-    """`weights` are pulled towards `safe` while their value is above `ceiling`: an exponential is slow to descend."""
+    """While above `ceiling`, `weights` are pulled towards `safe`: an exponential is slow to descend."""
 
     weights: Tensor  # (B, N)
     safe: Tensor  # (B, N)

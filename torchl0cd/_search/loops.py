@@ -28,7 +28,7 @@ def on(task: Task, state: State, mask: Tensor, stage: Stage) -> State:
 def repeat(
     task: Task, state: State, stage: Stage, again: Callable[[State, State], Tensor], limit: int
 ) -> tuple[State, Tensor]:
-    """Apply `stage` to each problem while `again(before, after)` holds. Also returns those that `limit` cut off."""
+    """Apply `stage` to each problem while `again(before, after)` holds. Also returns those cut off."""
     active = torch.arange(state.problems, device=state.value.device)
     part = state
     for _ in range(limit):

@@ -19,8 +19,8 @@ from .task import Task
 class Model(NamedTuple):
     """For each of U = P S supports and each of its outputs, `base - pull . v + v . hessian . v / 2`.
 
-    That is the change in value at the weights `v / sqrt(scales)`. The M columns are the fixed ones, then those of the
-    m *places*: the support's slots, its candidates, and a last place that is always empty.
+    That is the change in value at the weights `v / sqrt(scales)`. The M columns are the fixed ones, then
+    those of the m *places*: the support's slots, its candidates, and a last place that is always empty.
     """
 
     groups: Tensor  # (U, m): -1 in an empty place

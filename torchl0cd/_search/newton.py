@@ -19,7 +19,7 @@ class Newton:
         self._loss = problem.loss
         self._columns = problem.columns
         self._observed = Observations(
-            *(None if part is None else part._replace(index=part.index[:, 0]) for part in problem.observed)  # type: ignore[arg-type]
+            *(None if part is None else part._replace(picks=part.picks[:, 0]) for part in problem.observed)  # type: ignore[arg-type]
         )
         # Padding gets a ridge of 1, which keeps its weight at zero.
         self._ridge = (problem.ridge[:, 0, 0] + problem.padding[:, 0]).add_(1e-30)

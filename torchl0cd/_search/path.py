@@ -23,7 +23,7 @@ SIZES_PER_BATCH = 40
 
 
 def _grown(task: Task, front: State, max_k: int) -> State:
-    """`front` and each k above it, stacked along the problems, by the strides that growth alone would take."""
+    """`front` and each k above it, stacked along the problems, by the strides of growth alone."""
     problems = front.problems
     points = [front]
     while len(going := (front.k < max_k).nonzero()[:, 0]):
@@ -86,7 +86,3 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
     point = torch.arange(max_k + 1, device=solved.device).clamp(max=largest)[:, None]
     index = (point * state.problems + torch.arange(state.problems, device=solved.device)).flatten()
     return path.take(index), solved[index]
-
-
-def expected_path_steps(max_k: int) -> int:
-    return 100

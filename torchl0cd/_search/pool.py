@@ -29,7 +29,7 @@ def _closed(task: Task, state: State, pool: Tensor) -> State:
 
 
 def _swap_changes(task: Task, state: State, leaving: bool) -> Tensor:
-    """(P, groups): for each group, the best swap that removes it (or that adds it), summed over the supports."""
+    """(P, groups): the change from the best swap that removes (or adds) each, summed over the supports."""
     totals = []
     for run in steps.chunks(task, state):
         part = state.take(run)

@@ -11,8 +11,8 @@ from .algebra import ranks_of
 from .budgets import Budget, Total
 from .tableau import Tableau
 
-#: A support moves one group at each pivot for every this many that it has. Groups that move together do not see each
-#: other, which matters less the larger the support.
+#: A support moves one group at each pivot for every this many that it has. Groups that move together do not
+#: see each other, which matters less the larger the support.
 GROUPS_PER_MOVE = 32
 
 
@@ -71,6 +71,16 @@ def resized(tableau: Tableau, budget: Budget, moves: Tensor, adding: bool, trial
     return Proposals(inside[:, None] ^ flips.view(*valid.shape, *inside.shape[1:]), valid)
 
 
+def best_alone(tableau: Tableau, budget: Budget, count: Tensor) -> Proposals:
+    """Add the `count` (P, quotas) groups that gain most alone, however much they overlap."""
+    inside = tableau.inside.view(len(count), -1, tableau.inside.shape[1])
+    gains = budget.by_quota(tableau.gains().view_as(inside))
+    entering = (ranks_of(gains) < count[..., None]) & (gains > -torch.inf)
+    return Proposals(
+        (inside | entering.view_as(inside))[:, None], torch.ones_like(count[:, :1], dtype=torch.bool)
+    )
+
+
 def single_moves(tableau: Tableau, problems: int, price: float | None, trials: int) -> Proposals:
     """Each problem's best few swaps, and at a price additions and removals, whether or not they look good."""
     swaps = tableau.swaps(price)
@@ -108,7 +118,7 @@ def as_it_stands(tableau: Tableau, before: Tensor) -> Proposals:
 
 
 def at_price(tableau: Tableau, problems: int, price: float) -> None:
-    """Threshold at the price: remove what costs less, then add what gains more, a share of the support at most."""
+    """Remove what costs less than the price, then add what gains more: a share of the support at most."""
     sizes = tableau.inside.view(problems, -1).sum(1, keepdim=True)
     for adding in (False, True):
         threshold(tableau, Total(), 2 + sizes // 4, adding, price)

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS, for problems whose whole Hessian is too large: softmax, or many outputs on one support."""
+"""Limited-memory BFGS, where the whole Hessian is too large: softmax, or many outputs on one support."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from .task import Task
 
 
 def feature_gains(task: Task, state: State, along: Along, mass: Tensor) -> Tensor:
-    """(U, p): what each feature would gain alone, g^2 / (2 h). Thresholding compares just this with a price."""
+    """(U, p): what each feature would gain alone, g^2 / (2 h). Thresholding compares this with a price."""
     outputs = state.outputs.flatten(0, 1)
     vectors = task.outputs.weights[outputs]
     dtype = along.gradient.dtype

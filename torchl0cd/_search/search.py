@@ -89,7 +89,7 @@ def start(task: Task, state: State) -> State:
 
 
 def improve(task: Task, state: State) -> State:
-    """Every level up to the task's effort. Each starts from the one before, so more effort never ends worse."""
+    """Every level up to the task's effort. Each starts from the one before, so more never ends worse."""
     levels = LEVELS[: task.effort + 1]
     state = pool.confine(task.part(0), state)
     for effort, level in enumerate(levels):
@@ -116,8 +116,3 @@ def search(task: Task, state: State) -> tuple[State, Tensor]:
     state = start(task.part(0.5), state)
     state = improve(task.part(0.4), state)
     return finish(task.part(0.1), state)
-
-
-def expected_steps(task: Task, state: State) -> int:
-    """What `search` will report to the progress bar."""
-    return 100

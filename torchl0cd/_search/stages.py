@@ -21,7 +21,8 @@ from .tuning import TURNS, WORTHWHILE, affords_trials, is_small
 COSTLY_GAIN, COSTLY_TURNS = 1e-2, 3
 #: The least that a detour adds if trials check it, which is room for a few decoys beside a useful pair.
 LONG_DETOUR = 8
-#: `other_routes` tries this many first picks, for supports up to this size. In longer ones, later picks make up for them.
+#: `other_routes` tries this many first picks, for supports up to this size.
+#: In longer ones, later picks make up for the first.
 FIRST_PICKS, SHORT_SUPPORT = 8, 4
 #: Copies of a problem in one round of restarts.
 COPIES = 16
@@ -36,7 +37,7 @@ def _settled(task: Task, state: State) -> State:
 
 
 def exchanges(task: Task, state: State) -> State:
-    """Swap a group for another, for as long as that helps. Outputs with their own supports all swap at once."""
+    """Swap a group for another, while that helps. Outputs with their own supports all swap at once."""
     if state.outputs.shape[1] > 1 and not task.exact:
         state = while_it_helps(task, state, each_output(steps.exchange), COSTLY_TURNS, COSTLY_GAIN)[0]
     return _settled(task, state)
@@ -50,10 +51,14 @@ def transfers(task: Task, state: State) -> State:
 
 
 def _detour(task: Task, state: State) -> State:
-    """Where trials check a move, a long detour is taken in one step each way. Otherwise a short one, in strides."""
+    """A long one in one step each way, where trials check the moves. Otherwise a short one, in strides."""
     checked = affords_trials(state)
     extra = (counts(task, state) // 4).clamp(min=LONG_DETOUR if checked else 2)
-    larger = steps.resize(dataclasses.replace(task, price=None), state, extra, True, True)
+    unpriced = dataclasses.replace(task, price=None)
+    if state.outputs.shape[2] == 1:
+        larger = steps.overshoot(unpriced, state, extra)
+    else:  # many outputs need many directions, so overlapping groups would waste the detour
+        larger = steps.resize(unpriced, state, extra, True, True)
     if task.price is not None:
         return task.better(settle(task, larger, 0), state)
     if checked or task.exact:
@@ -98,7 +103,7 @@ def _from_other_first_picks(task: Task, state: State) -> State:
 
 
 def other_routes(task: Task, state: State) -> State:
-    """Detours; or for a short support where features outnumber rows, growth from each of the best first picks.
+    """A detour; or for a short support where features outnumber rows, growth from other first picks.
 
     There many supports fit about equally well, and the first pick decides which of them growth finds.
     """

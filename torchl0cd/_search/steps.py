@@ -83,7 +83,7 @@ def _refitted_trials(
 
 
 def _best(task: Task, state: State, model: Model, proposals: Proposals, forced: bool) -> State:
-    """Refit the proposals. The best replaces its problem's state if it is better, or in any case if `forced`."""
+    """Refit the proposals. The best replaces its problem's state if it is better, or if `forced`."""
     to_beat = None if forced else task.to_beat(state)
     trials = _refitted_trials(task, state, model, proposals, to_beat)
     if trials is None:
@@ -126,12 +126,20 @@ def _resized(task: Task, state: State, model: Model, tableau: Tableau, moves: Te
 
 @in_chunks
 def resize(task: Task, state: State, moves: Tensor, adding: bool, at_once: bool = False) -> State:
-    """Add or remove up to `moves` (P, quotas) groups, or one stride of them, whatever becomes of the value."""
+    """Add or remove `moves` (P, quotas) groups, whatever becomes of the value: one stride, or `at_once`."""
     model = build_model(task, state, with_candidates=adding)
     tableau = Tableau(task, model, state.slots)
     if not at_once:
         moves = torch.minimum(moves, _stride(task, state, tableau, adding))
     return _resized(task, state, model, tableau, moves, adding)
+
+
+@in_chunks
+def overshoot(task: Task, state: State, count: Tensor) -> State:
+    """Add the `count` (P, quotas) best single groups. Unlike growth, this lets in those that overlap."""
+    model = build_model(task, state)
+    proposals = propose.best_alone(Tableau(task, model, state.slots), task.budget, count)
+    return _best(task, state, model, proposals, forced=True)
 
 
 def stride_by_ones(task: Task, state: State, max_k: int) -> Iterator[State]:

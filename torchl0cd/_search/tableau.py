@@ -107,7 +107,7 @@ class Tableau:
         return _worth(curvature, pull, bounds)
 
     def pivot(self, places: Tensor, taken: Tensor, adding: bool) -> Tensor:
-        """Add or remove those groups of `places` (U, r) that are `taken`. Returns the change in value (U,)."""
+        """Move those groups of `places` (U, r) that are `taken`. Returns the change in value (U,)."""
         sign = 1.0 if adding else -1.0
         matrix = self._matrix
         count = matrix.shape[1]

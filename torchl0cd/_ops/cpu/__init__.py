@@ -1,4 +1,4 @@
-"""The Numba back end. It overrides the operations that gain from one fused pass, and leaves the rest to BLAS."""
+"""The Numba back end. It overrides what gains from one fused pass, and leaves the rest to BLAS."""
 
 from __future__ import annotations
 
@@ -68,22 +68,22 @@ class NumbaOperations(Operations):
         z = block.values.new_empty((supports, block.rows.stop - block.rows.start))
         work = 2 * z.numel() * size
         columns.logits(
-            block.values, block.index, block.window.start, weights[:, 0], z, count=supports, work=work
+            block.values, block.slots, block.window.start, weights[:, 0], z, count=supports, work=work
         )
         return z[:, None]
 
     def gradient(self, block: Block, slope: Tensor) -> Tensor:
         if slope.shape[1] > 1:
             return super().gradient(block, slope)
-        out = np.zeros(block.index.shape)
+        out = np.zeros(block.slots.shape)
         work = 2 * out.size * slope.shape[2]
         columns.gradient(
-            block.values, block.index, block.window.start, slope[:, 0], out, count=len(out), work=work
+            block.values, block.slots, block.window.start, slope[:, 0], out, count=len(out), work=work
         )
         return torch.from_numpy(out)[:, None]
 
     def gram(self, block: Block, curvature: Tensor) -> Tensor:
-        supports, size = block.index.shape
+        supports, size = block.slots.shape
         if supports == 1 and size > 4 * _BLAS_VECTORS:
             return super().gram(block, curvature)
         out = np.zeros((supports, size, size))
@@ -91,7 +91,7 @@ class NumbaOperations(Operations):
         packed = self.empty((supports, size + 1, columns.RUN), curvature.dtype, curvature.device)
         arguments = (
             block.values,
-            block.index,
+            block.slots,
             block.window.start,
             curvature,
             live,
@@ -107,11 +107,11 @@ class NumbaOperations(Operations):
             return super().newton_terms(block, loss, observed, weights)
         supports, size = weights.shape
         targets = observed.targets
-        offsets = observed.offsets or Vectors(targets.values[:, :0], targets.index)
+        offsets = observed.offsets or Vectors(targets.values[:, :0], targets.picks)
         out = np.zeros((supports, size + 1, size + 1))
         columns.newton_terms(
             block.values,
-            block.index,
+            block.slots,
             block.window.start,
             (block.rows.start, block.rows.stop),
             _arrays(*targets),

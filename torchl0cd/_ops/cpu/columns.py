@@ -1,8 +1,8 @@
 """Kernels over the columns of supports: `values[index[u]]`, as in a `Block`.
 
 They work through `RUN` rows at a time, which stay in the cache. Sums are taken in the working type within a
-run, and in float64 across runs. Columns are taken three at a time, which is what the registers hold. Indices are unsigned, so that Numba emits no test for negative ones, which
-would stop vectorisation.
+run, and in float64 across runs. Columns are taken three at a time, which is what the registers hold.
+Indices are unsigned, so that Numba emits no test for negative ones, which would stop vectorisation.
 """
 
 from __future__ import annotations

@@ -30,12 +30,12 @@ OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return numba.njit(**OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})(function)
 
 
 @functools.cache
 def _source_hash() -> str:
-    """Of all that is compiled into kernels. Numba itself would notice a change only in a kernel's own file."""
+    """Of all that is compiled into kernels. Numba notices a change only in a kernel's own file."""
     here = Path(__file__).parent
     files = sorted([*here.glob("*.py"), *(here.parent.parent / "_losses").glob("*.py")])
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

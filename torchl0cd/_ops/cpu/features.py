@@ -39,7 +39,7 @@ def screen(
     first: int,
     stop: int,
 ) -> None:
-    """A job is one support on one of `tiles` runs of features. Rows of zero slope and curvature are skipped."""
+    """A job is one support on one of `tiles` runs of features. Rows that add nothing are skipped."""
     zero = X.dtype.type(0)
     last = X.shape[1] - 1
     for job in range(first, stop):

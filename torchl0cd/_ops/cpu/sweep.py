@@ -80,8 +80,8 @@ def exact(
         for j in visits[0]:
             column = columns[b % len(columns), j]
             beta = betas[b, j]
-            old = np.float64(xs[b, j])
-            v = old + 0.0
+            old: Any = np.float64(xs[b, j])
+            v = old
             low = -np.inf
             high = np.inf
             value = 0.0

@@ -27,13 +27,13 @@ def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
 def _launch(kernel: Any, programs: int, block: Block, given: Tensor, out: Tensor) -> None:
     """Run a kernel of `columns`."""
     values = block.values[:, block.window]
-    sizes = (values.stride(0), values.shape[1], block.index.shape[1])
+    sizes = (values.stride(0), values.shape[1], block.slots.shape[1])
     with _on_device_of(out):
         kernel[(programs,)](
             values,
             given.contiguous(),
             out,
-            block.index.contiguous(),
+            block.slots.contiguous(),
             *sizes,
             columns.BLOCK,
             num_warps=columns.WARPS,
@@ -53,7 +53,7 @@ class TritonOperations(Operations):
         return z
 
     def gradient(self, block: Block, slope: Tensor) -> Tensor:
-        supports, size = block.index.shape
+        supports, size = block.slots.shape
         if slope.shape[1] > 1 or size * slope.shape[2] == 0:
             return super().gradient(block, slope)
         sums = slope.new_empty((supports, 1, size))
@@ -74,8 +74,8 @@ class TritonOperations(Operations):
                 *(part.values.contiguous()[:, block.rows] for part in vectors),
                 weights.to(out.dtype).contiguous(),
                 out,
-                block.index.contiguous(),
-                torch.stack([part.index for part in vectors], 1),
+                block.slots.contiguous(),
+                torch.stack([part.picks for part in vectors], 1),
                 block.values.stride(0),
                 observed.targets.values.shape[1],
                 rows,

@@ -1,4 +1,4 @@
-"""`newton_terms` in Triton. It reads each column where it lies, so no (supports, columns, rows) copy is made."""
+"""`newton_terms` in Triton. Each column is read where it lies, so supports need no copy of theirs."""
 
 # No `from __future__ import annotations`: Triton reads the `tl.constexpr` annotations.
 import triton

@@ -1,12 +1,82 @@
-"""The default search on wide and on deceptive data, where the greedy start is not enough."""
+"""The default search against brute force, and on wide and deceptive data, where growth is not enough."""
 
 import pytest
 import scipy.sparse
 import torch
+from brute_force import lowest_objective, supports
+from sklearn.datasets import load_wine
 from torch.nn import functional as F
-from truth import assert_same_fit, make_data, objective
+from truth import BUDGETS, LOSSES, assert_same_fit, make_data, objective
 
 from torchl0cd import fit_linear, fit_path
+
+
+@pytest.mark.parametrize("budget", BUDGETS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_default_finds_the_optimum_of_small_problems(loss, budget):
+    outputs = 3 if loss == "multinomial" else 1 if budget == "per_output" else 2
+    p, k = {
+        "per_output": (4, 2) if outputs == 3 else (9, 4),
+        "shared": (9, 3),
+        "total": (4 + (outputs < 3), 3),
+    }[budget]
+    problems = [make_data(loss, n=50, p=p, outputs=outputs, seed=seed, rho=0.9) for seed in range(20)]
+    found = fit_linear(*map(torch.stack, zip(*problems)), loss=loss, k=k, budget=budget).objective[:, 0]
+    masks = supports(p, outputs, k, budget)
+    best = torch.tensor([lowest_objective(loss, X, y, masks) for X, y in problems], dtype=found.dtype)
+    assert (found >= best - 1e-6).all()
+    assert (found <= best + 1e-6).sum() >= 19
+
+
+@pytest.mark.parametrize(("budget", "k"), [("shared", 2), ("shared", 3), ("per_output", 1), ("total", 2)])
+def test_softmax_finds_the_optimum_on_wine(budget, k):
+    X, y = map(torch.tensor, load_wine(return_X_y=True))
+    best = lowest_objective("multinomial", X, y, supports(13, 3, k, budget))
+    assert float(fit_linear(X, y, loss="multinomial", k=k, budget=budget).objective) == pytest.approx(best)
+
+
+def test_a_large_shared_support_is_as_good_as_backward_elimination():
+    X, y = make_data("squared", n=200, p=90, outputs=30, active=60, rho=0.8)
+    Z = (X - X.mean(0)) / X.std(0, correction=0)
+    gram = Z.T @ Z / len(X) + 1e-4 * torch.eye(90)
+    pull = Z.T @ (y - y.mean(0)) / len(X)
+    left = list(range(90))
+    while True:
+        inverse = gram[left][:, left].inverse()
+        weights = inverse @ pull[left]
+        if len(left) == 40:
+            break
+        del left[int((weights.square().sum(1) / inverse.diagonal()).argmin())]
+    eliminated = 0.5 * float(y.var(0, correction=0).sum() - (weights * pull[left]).sum())
+    fit = fit_linear(X, y, loss="squared", k=40, budget="shared")
+    assert float(fit.objective) == pytest.approx(
+        float(objective("squared", X, y, fit.weight, fit.bias).sum())
+    )
+    assert float(fit.objective) <= eliminated * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("groups", [None, torch.arange(24) // 3], ids=["features", "groups"])
+def test_outputs_that_share_a_gram_matrix_get_what_they_get_alone(groups):
+    X, y = make_data("squared", p=24, outputs=4)
+    options = {"loss": "squared", "k": 3, "groups": groups, "sample_weight": torch.rand(len(X)), "keep": [2]}
+    alone = torch.cat([fit_linear(X, column, **options).weight for column in y.T])
+    torch.testing.assert_close(fit_linear(X, y, **options).weight, alone)
+
+
+@pytest.mark.parametrize("budget", BUDGETS)
+def test_softmax_in_runs_of_rows_and_of_classes_equals_softmax_at_once(budget):
+    X, y = make_data("multinomial", n=1500, p=30, outputs=12)
+    options = {"loss": "multinomial", "k": 14 if budget == "total" else 2, "budget": budget}
+    assert_same_fit(fit_linear(X, y, workspace_mb=0.25, **options), fit_linear(X, y, **options), 1e-5)
+
+
+def test_a_path_reports_the_objectives_of_its_own_weights_past_the_points_that_it_improves():
+    X, y = make_data("multinomial", n=300, p=30, outputs=8)
+    path = fit_path(X, y, loss="multinomial", max_k=9)
+    truth = torch.stack([objective("multinomial", X, y, fit.weight, fit.bias) for fit in path])
+    torch.testing.assert_close(path.objective, truth)
+    assert (truth.diff(dim=0) < 0).all()
+    assert [int(fit.support.sum()) for fit in path] == list(range(0, 80, 8))
 
 
 def best_of_size(X, y, k, l2):
@@ -80,7 +150,7 @@ def test_every_way_of_reading_wide_data_takes_the_same_steps(loss, n, k, options
 
 @pytest.mark.host
 @pytest.mark.parametrize("workspace_mb", [0.01, 0.1])
-def test_shortlists_that_the_cache_holds_one_at_a_time_or_not_at_all(workspace_mb):
+def test_working_sets_that_the_cache_holds_one_at_a_time_or_not_at_all(workspace_mb):
     X, y = make_data("logistic", n=50, p=1800, outputs=3, active=20)
     X, options = X * (X.abs() > 0.5), {"loss": "logistic", "k": 4, "keep": [7]}
     cramped = fit_linear(X.to_sparse(), y, workspace_mb=workspace_mb, **options)
