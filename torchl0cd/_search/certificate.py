@@ -23,7 +23,7 @@ from .loops import on, settle, while_it_helps
 from .newton import Newton
 from .refit import refit, stopping_rule
 from .restricted import restrict
-from .state import State
+from .state import State, chosen
 from .task import Task
 
 
@@ -106,7 +106,9 @@ def _best_coordinate(task: Task, state: State) -> State:
     moved = state._replace(
         groups=state.groups.scatter(2, slot, moves.feature[best, None, None]), weights=weights
     )
-    return task.better(on(task, moved, lowest < 0, lambda _, part: refit(task, part)[0]), state)
+    helps = lowest < 0
+    moved = on(task, chosen(helps, moved, state, 1), helps, lambda _, part: refit(task, part)[0])
+    return task.better(moved, state)
 
 
 def certify(task: Task, state: State) -> tuple[State, Tensor]:

@@ -17,7 +17,7 @@ from .expansion import with_gram
 from .loops import Stage, grow, on, settle, shrink
 from .state import State
 from .task import NARROW, Breadth, Task
-from .tuning import FEW_CHOICES, is_small
+from .tuning import FEW_CHOICES, TURNS, is_small
 
 
 class Level(NamedTuple):
@@ -26,7 +26,7 @@ class Level(NamedTuple):
 
 
 def _restarts_if_small(task: Task, state: State) -> State:
-    return stages.restarts(task, state, rounds=4, first=0) if is_small(state) else state
+    return stages.restarts(task, state, patience=1, first=0) if is_small(state) else state
 
 
 def _even_split(task: Task, state: State) -> State:
@@ -61,9 +61,13 @@ _LOCAL = (
 LEVELS = (
     Level(NARROW, (_even_split,)),
     Level(Breadth(candidates=24, trials=2), (*_LOCAL, _restarts_if_small)),
-    Level(Breadth(candidates=48, trials=8), (*_LOCAL, functools.partial(stages.restarts, rounds=6, first=4))),
     Level(
-        Breadth(candidates=96, trials=16), (*_LOCAL, functools.partial(stages.restarts, rounds=12, first=10))
+        Breadth(candidates=48, trials=8),
+        (*_LOCAL, functools.partial(stages.restarts, patience=1, first=TURNS)),
+    ),
+    Level(
+        Breadth(candidates=96, trials=16),
+        (*_LOCAL, functools.partial(stages.restarts, patience=3, first=2 * TURNS)),
     ),
 )
 

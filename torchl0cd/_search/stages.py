@@ -25,7 +25,7 @@ LONG_DETOUR = 8
 #: In longer ones, later picks make up for the first.
 FIRST_PICKS, SHORT_SUPPORT = 8, 4
 #: Copies of a problem in one round of restarts.
-COPIES = 16
+COPIES = 32
 #: The shares of all groups that the copies bar, in turn.
 BARRED_SHARES = (0.5, 0.3, 0.7, 0.5)
 
@@ -60,7 +60,7 @@ def _detour(task: Task, state: State) -> State:
     else:  # many outputs need many directions, so overlapping groups would waste the detour
         larger = steps.resize(unpriced, state, extra, True, True)
     if task.price is not None:
-        return task.better(settle(task, larger, 0), state)
+        return task.better(settle(task, larger, 0).trimmed(task.group_size), state)
     if checked or task.exact:
         larger = steps.resize(
             task, larger, (counts(task, larger) - state.k[:, None]).clamp(min=0), False, True
@@ -147,11 +147,13 @@ def restart(task: Task, state: State, turn: int) -> State:
     return _best_copy(task, state, new)
 
 
-def restarts(task: Task, state: State, rounds: int, first: int) -> State:
-    """Up to `rounds` rounds, until two in a row have not helped. `first` numbers the draws of the first."""
+def restarts(task: Task, state: State, patience: int, first: int) -> State:
+    """Rounds of restarts, until `patience` in a row have not helped. `first` numbers the first one's draws."""
     idle = torch.zeros_like(state.k)
-    for turn in range(first, first + rounds):
-        new = on(task, state, idle < 2, functools.partial(restart, turn=turn))
+    for turn in range(first, first + TURNS):
+        if (idle >= patience).all():
+            break
+        new = on(task, state, idle < patience, functools.partial(restart, turn=turn))
         idle = (idle + 1) * (task.objective(new) >= task.to_beat(state, WORTHWHILE))
         state = new
     return state

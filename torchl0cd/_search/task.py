@@ -155,7 +155,9 @@ class Task:
         """(P,): the objective under which another state is better, by the share `gain` or beyond rounding."""
         share = max(gain, self.tolerance(state))
         return (
-            self.objective(state) - share * state.value - 10 * self.outputs.floor[state.outputs].sum((1, 2))
+            self.objective(state)
+            - share * state.value.abs()
+            - 10 * self.outputs.floor[state.outputs].sum((1, 2))
         )
 
     def tolerance(self, state: State) -> float:
