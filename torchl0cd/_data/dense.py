@@ -51,7 +51,7 @@ class DenseDesign(Design):
     def _open_cache(self) -> None:
         """Fetching a column of an X that is not resident costs a pass, so a larger cache on disk pays."""
         on_file = min(self._capacity(32 * self.workspace), RESERVED + self.sets * self.features // 3)
-        if not self.resident and self.device.type == "cpu" and on_file > self._capacity(2 * self.workspace):
+        if not self.resident and self.device.type == "cpu" and on_file > self._capacity(self.cache_bytes):
             store = on_disk((on_file, self.rows), self.dtype, self.spill_dir)
             if store is not None:
                 self.cache = ColumnCache(store, self.sets, self.features)

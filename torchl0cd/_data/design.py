@@ -22,6 +22,7 @@ class Resources(NamedTuple):
     backend: type[Operations]
     ranks: Ranks
     workspace: int  # bytes
+    cache: int  # bytes, for columns
     spill_dir: str | os.PathLike[str] | None = None
 
 
@@ -58,6 +59,7 @@ class Design:
         self.wide = wide_dtype(device)
         self.ranks = resources.ranks
         self.workspace = resources.workspace
+        self.cache_bytes = resources.cache
         self.spill_dir = resources.spill_dir
         self.ops = resources.backend(scratch=max(self.workspace // 16, MIB // 16))
         self.checkable = self.features
@@ -102,7 +104,7 @@ class Design:
         raise NotImplementedError
 
     def _open_cache(self) -> None:
-        store = self.ops.empty((self._capacity(2 * self.workspace), self.rows), self.dtype, self.device)
+        store = self.ops.empty((self._capacity(self.cache_bytes), self.rows), self.dtype, self.device)
         self.cache = ColumnCache(store, self.sets, self.features)
 
     def _capacity(self, room: int) -> int:

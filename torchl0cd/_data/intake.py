@@ -143,18 +143,28 @@ def _as_float64(X: Any) -> Any:
     return X.double() if isinstance(X, Tensor) else X.astype(np.float64)
 
 
+def _allowances(X: Any, mapped: bool, workspace_mb: float | None) -> tuple[int, int]:
+    """The bytes of the workspace and of the column cache.
+
+    By default they grow with a large X in memory, as far as there is room: each chunk of problems costs a
+    pass over X, and so does each use of columns that the cache cannot hold.
+    """
+    device = device_of(X)
+    workspace = default_workspace(device) if workspace_mb is None else int(workspace_mb * MIB)
+    in_memory = not (is_sparse(X) or mapped) and X.element_size() > 2
+    if workspace_mb is not None or not in_memory or X.nbytes <= 2 * workspace:
+        return workspace, 2 * workspace
+    cache = int(min(X.nbytes, free_memory(device) / 4))
+    return max(workspace, cache // 4), max(2 * workspace, cache)
+
+
 def _open_design(X: Any, mapped: bool, request: Request, matrix_products: bool) -> Design:
     """With `matrix_products` the fit needs no kernel of Triton's."""
     device = device_of(X)
     dtype = working_dtype(_stored_values(X).dtype)
-    workspace = default_workspace(device)
-    if request.workspace_mb is not None:
-        workspace = int(request.workspace_mb * MIB)
-    elif not (is_sparse(X) or mapped) and X.element_size() > 2 and X.nbytes > 2 * workspace:
-        # The cache of twice the workspace can then hold every column, which many classes need.
-        workspace = max(workspace, int(min(X.nbytes * 0.51, free_memory(device) / 8)))
+    workspace, cache = _allowances(X, mapped, request.workspace_mb)
     backend = select_backend(request.backend, device, dtype, None if matrix_products else "refit")
-    resources = Resources(backend, request.ranks, workspace, request.spill_dir)
+    resources = Resources(backend, request.ranks, workspace, cache, request.spill_dir)
     if is_sparse(X):
         design = SparseDesign(by_column(X), X.shape[0], dtype, resources)
         design.checkable = min(design.features, _MOST_EXPANDED)

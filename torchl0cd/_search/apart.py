@@ -86,7 +86,7 @@ def apart(task: Task, state: State) -> Iterator[tuple[Task, State]]:
         alone.problems, design.workspace // (8 * design.dtype.itemsize * design.planned_rows + 1)
     ):
         part = alone.take(run)
-        own = _Normaliser(*(rows[number[run] // supports] for rows in normaliser))
+        own = _Normaliser(*(rows if len(rows) == 1 else rows[number[run] // supports] for rows in normaliser))
         logistic = _against_the_rest(own_task, part, own, number[run, None] % supports)
         part = part._replace(outputs=logistic.outputs.targets.view(-1, 1, 1))
         yield logistic, steps.refit_all(logistic, part)[0]
