@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._data.ranks import Ranks
 from .._losses import Huber
+from .._problem.restricted import restrict
+from .._problem.state import State
+from .._problem.task import Task
 from .._runtime import warn
 from .._search import search, steps
-from .._search.restricted import restrict
-from .._search.state import State
-from .._search.task import Task
 from .options import AUTO
 from .session import Session
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._data.intake import Given
-from .._search.expansion import with_gram
-from .._search.model import build_model
-from .._search.propose import GROUPS_PER_MOVE
-from .._search.tableau import Tableau
+from .._model.expansion import with_gram
+from .._model.model import build_model
+from .._model.propose import GROUPS_PER_MOVE
+from .._model.tableau import Tableau
 from .session import open_session
 
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._data.table import Table
+from .._model.expansion import expand, with_gram
+from .._problem.restricted import restrict
+from .._problem.state import State, chosen
+from .._problem.task import Task
 from .._search import search, steps
-from .._search.expansion import expand, with_gram
 from .._search.loops import Stage, on
-from .._search.restricted import restrict
-from .._search.state import State, chosen
-from .._search.task import Task
 from .folds import Folds
 from .layout import STEPS, output_means, target_means
 from .session import Session

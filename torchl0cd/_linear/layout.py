@@ -14,12 +14,12 @@ from torch.nn import functional as F
 from .._data.design import Design, Profile
 from .._data.intake import Dataset
 from .._data.table import ClassTable, Table, weight_table
+from .._problem.bounds import Bounds
+from .._problem.budgets import BUDGETS
+from .._problem.restricted import restrict
+from .._problem.state import State
+from .._problem.task import Features, Outputs, Task
 from .._runtime import Progress, spans
-from .._search.bounds import Bounds
-from .._search.budgets import BUDGETS
-from .._search.restricted import restrict
-from .._search.state import State
-from .._search.task import Features, Outputs, Task
 from .options import Options, group_members, kept_features, weight_limits
 
 #: The steps of progress that the search of one layout stands for.

@@ -17,8 +17,8 @@ from .._data.names import Names, by_label, feature_indices, per_feature
 from .._data.ranks import Ranks
 from .._losses import LOSSES, Loss, make_loss
 from .._ops import backend
-from .._search.bounds import Bounds
-from .._search.budgets import BUDGETS
+from .._problem.bounds import Bounds
+from .._problem.budgets import BUDGETS
 
 AUTO: Final = "auto"
 DEFAULT_L2 = 1e-4

@@ -7,8 +7,8 @@ from torch.nn import functional as F
 
 from .._data.checks import require_finite
 from .._losses import Loss
-from .._search.algebra import ranks_of
-from .._search.state import State
+from .._problem.algebra import ranks_of
+from .._problem.state import State
 from .layout import Layout, output_means
 from .results import Packed
 

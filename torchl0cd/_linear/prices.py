@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._problem.state import State
+from .._problem.task import Task
 from .._search.loops import counts
 from .._search.search import search
-from .._search.state import State
-from .._search.task import Task
 
 
 class PricedPoint(NamedTuple):

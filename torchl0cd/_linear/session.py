@@ -19,6 +19,9 @@ from .._data.intake import Dataset, Given, open_dataset
 from .._data.names import column_names, reordering
 from .._data.ranks import Ranks
 from .._losses import Huber
+from .._problem.budgets import BUDGETS
+from .._problem.state import State
+from .._problem.task import Task
 from .._runtime import (
     Progress,
     device_of,
@@ -28,10 +31,7 @@ from .._runtime import (
     warn,
     warn_unconverged,
 )
-from .._search.budgets import BUDGETS
 from .._search.loops import counts
-from .._search.state import State
-from .._search.task import Task
 from .layout import Layout, Ridges, lay_out
 from .options import AUTO, DEFAULT_L2, Options, checked_options
 

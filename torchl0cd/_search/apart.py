@@ -14,14 +14,14 @@ from torch import Tensor
 
 from .._data.table import Table
 from .._losses import Logistic
+from .._problem.algebra import ranks_of
+from .._problem.budgets import PerOutput
+from .._problem.restricted import restrict
+from .._problem.state import State, aligned, chosen, joined
+from .._problem.task import Outputs, Task
 from .._runtime import spans
 from . import steps
-from .algebra import ranks_of
-from .budgets import PerOutput
 from .loops import Stage, on
-from .restricted import restrict
-from .state import State, aligned, chosen, joined
-from .task import Outputs, Task
 
 
 class _Normaliser(NamedTuple):

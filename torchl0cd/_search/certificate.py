@@ -12,19 +12,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model import screen
+from .._model.expansion import expand
 from .._ops.protocol import Vectors
+from .._problem.bounds import Bounds
+from .._problem.restricted import restrict
+from .._problem.state import State, chosen
+from .._problem.task import Task
+from .._refit.descent import Start, descend
+from .._refit.newton import Newton
+from .._refit.refit import refit, stopping_rule
 from .._runtime import spans
-from . import screen, steps
+from . import steps
 from .apart import each_output
-from .bounds import Bounds
-from .descent import Start, descend
-from .expansion import expand
 from .loops import on, settle, while_it_helps
-from .newton import Newton
-from .refit import refit, stopping_rule
-from .restricted import restrict
-from .state import State, chosen
-from .task import Task
 
 
 class _Moves(NamedTuple):

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._problem.state import State, replaced
+from .._problem.task import Task
 from . import steps
-from .state import State, replaced
-from .task import Task
 from .tuning import WORTHWHILE
 
 Stage = Callable[[Task, State], State]

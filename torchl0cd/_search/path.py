@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._model.expansion import with_gram
+from .._problem.state import State, joined, replaced
+from .._problem.task import Task
 from .._runtime import spans
 from . import pool, search, steps
-from .expansion import with_gram
 from .loops import Stage, grow, on
-from .state import State, joined, replaced
-from .task import Task
 
 #: Points with up to this many weights get all the stages that they would get alone. With more, one feature
 #: matters little and those stages would cost many times the path itself, so it takes effort 2 to run them.

@@ -11,13 +11,13 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from .._model.model import build_model
+from .._model.tableau import Tableau
+from .._problem.algebra import ranks_of
+from .._problem.state import State
+from .._problem.task import Task
 from . import steps
-from .algebra import ranks_of
 from .loops import on, repeat, settle
-from .model import build_model
-from .state import State
-from .tableau import Tableau
-from .task import Task
 
 
 def _pool(state: State) -> Tensor:

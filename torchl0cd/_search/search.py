@@ -10,14 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.expansion import with_gram
+from .._problem.budgets import PerOutput
+from .._problem.state import State
+from .._problem.task import FEW_CHOICES, NARROW, Breadth, Task
 from . import pool, stages, steps
-from .budgets import PerOutput
 from .certificate import certify
-from .expansion import with_gram
 from .loops import Stage, grow, on, settle, shrink
-from .state import State
-from .task import NARROW, Breadth, Task
-from .tuning import FEW_CHOICES, TURNS, is_small
+from .tuning import TURNS, is_small
 
 
 class Level(NamedTuple):

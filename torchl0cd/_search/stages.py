@@ -8,13 +8,14 @@ import functools
 import torch
 from torch import Tensor
 
-from . import pool, screen, steps
-from .algebra import ranks_of
+from .._model import screen
+from .._model.expansion import expand
+from .._problem.algebra import ranks_of
+from .._problem.state import State
+from .._problem.task import Task
+from . import pool, steps
 from .apart import each_output, transfer
-from .expansion import expand
 from .loops import counts, grow, on, settle, shrink, while_it_helps
-from .state import State
-from .task import Task
 from .tuning import TURNS, WORTHWHILE, affords_trials, is_small
 
 #: A turn that refits many outputs is costly, so it must gain this share to earn another, up to three.

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._model import propose
+from .._model.model import Model, build_model, predict
+from .._model.propose import Proposals
+from .._model.tableau import Tableau
+from .._problem.state import State, chosen, joined
+from .._problem.task import Task
+from .._refit.descent import Race
+from .._refit.refit import refit
 from .._runtime import MIB, spans
-from . import propose
-from .descent import Race
-from .model import Model, build_model, predict
-from .propose import Proposals
-from .refit import refit
-from .state import State, chosen, joined
-from .tableau import Tableau
-from .task import Task
 from .tuning import TRUST, WORTHWHILE, affords_trials, is_small, trial_count
 
 #: The most swaps made on one exact model before the next screening.

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from .state import State
-from .task import Task
+from .._problem.state import State
+from .._problem.task import FEW_CHOICES, Task
 
 #: A loop of exchanges ends with a turn that gains less than this share of the value, or after `TURNS`.
 WORTHWHILE = 3e-3
 TURNS = 6
 #: The model is trusted for moves that together change the value by this share.
 TRUST = 0.1
-#: A problem that chooses among at most this many weights is so cheap that every idea can be tried.
-FEW_CHOICES = 64
 #: Refitting a trial costs about as much as screening this many features. Past eight, trials seldom win.
 FEATURES_PER_TRIAL = 256
 MOST_TRIALS = 8

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._problem.algebra import jitter, solve
+from .._problem.bounds import Bounds
+from .._problem.state import State
+from .._problem.task import Task
 from . import screen
-from .algebra import jitter, solve
-from .bounds import Bounds
 from .expansion import centred_gradient, expand, output_scales, with_intercept_moved
-from .state import State
-from .task import Task
 
 
 class Model(NamedTuple):

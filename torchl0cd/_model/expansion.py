@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from .._data.blocks import find_columns
-from .algebra import jitter
-from .restricted import restrict
-from .state import State
-from .task import Gram, Task
+from .._problem.algebra import jitter
+from .._problem.restricted import restrict
+from .._problem.state import State
+from .._problem.task import Gram, Task
 
 #: A classifier's row is well fitted if its slope and curvature add up to less than this.
 WELL_FITTED = 0.02

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .algebra import ranks_of
-from .budgets import Budget, Total
+from .._problem.algebra import ranks_of
+from .._problem.budgets import Budget, Total
 from .tableau import Tableau
 
 #: A support moves one group at each pivot for every this many that it has. Groups that move together do not

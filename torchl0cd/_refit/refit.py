@@ -5,16 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .algebra import regularised
+from .._model.expansion import expand, output_scales
+from .._model.model import Curvature
+from .._problem.algebra import regularised
+from .._problem.restricted import restrict
+from .._problem.state import State
+from .._problem.task import FEW_CHOICES, Task, needs_joint_refit
 from .descent import Method, Race, Solution, Start, Stopping, descend
-from .expansion import expand, output_scales
-from .model import Curvature
 from .newton import Newton
 from .quasi_newton import QuasiNewton, is_centred
-from .restricted import restrict
-from .state import State
-from .task import Task, needs_joint_refit
-from .tuning import FEW_CHOICES
 
 #: A refit gives up after about this many evaluations.
 EVALUATIONS = 600

@@ -17,6 +17,9 @@ from .bounds import Bounds
 from .budgets import Budget
 from .state import State, chosen
 
+#: A problem that chooses among at most this many weights is *small*: so cheap that every idea can be tried.
+FEW_CHOICES = 64
+
 
 class Outputs(NamedTuple):
     """One entry for each output of each problem."""

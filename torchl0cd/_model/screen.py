@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._problem.state import State
+from .._problem.task import Task
 from .expansion import Along, Expansion, output_scales
-from .state import State
-from .task import Task
 
 
 def feature_gains(task: Task, state: State, along: Along, mass: Tensor) -> Tensor:

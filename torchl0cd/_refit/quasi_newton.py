@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .algebra import invert
-from .bounds import Bounds
+from .._model.expansion import centred_gradient, with_intercept_moved
+from .._model.model import Curvature
+from .._problem.algebra import invert
+from .._problem.bounds import Bounds
+from .._problem.restricted import Restricted
 from .descent import Point
-from .expansion import centred_gradient, with_intercept_moved
-from .model import Curvature
-from .restricted import Restricted
 
 #: The steps that are remembered.
 MEMORY = 12

@@ -13,7 +13,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from .bounds import Bounds
+from .._problem.bounds import Bounds
 
 #: A trial is given up once it would lose even with this many times the gain that its next step predicts.
 OPTIMISM = 3.0

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .algebra import product, solve
-from .bounds import Bounds
+from .._problem.algebra import product, solve
+from .._problem.bounds import Bounds
+from .._problem.task import Task
 from .model import Model, columns_of_places
-from .task import Task
 
 #: Swaps are priced between this many of the weakest groups in a support and of the strongest outside it.
 SWAP_WIDTH = 32

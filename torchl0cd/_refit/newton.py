@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._ops.protocol import Observations
-from .algebra import jitter, solve
-from .bounds import Bounds
+from .._problem.algebra import jitter, solve
+from .._problem.bounds import Bounds
+from .._problem.restricted import Restricted
 from .descent import Point
-from .restricted import Restricted
 
 
 class Newton:

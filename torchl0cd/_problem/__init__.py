@@ -1,0 +1,1 @@
+"""What a linear fit is asked to solve, and where its search stands."""

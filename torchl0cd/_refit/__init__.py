@@ -1,0 +1,1 @@
+"""The optimal weights on given supports. `refit.py` is the way in."""
