@@ -25,14 +25,18 @@ class Case:
         rng = np.random.default_rng(seed)
         self.A = A = torch.tensor(rng.normal(size=(rows, N)) + 0.5 * rng.normal(size=(rows, 1)))
         self.b = b = A[:, 0] - 1.5 * A[:, 3] + A[:, 4] + 0.5 * torch.tensor(rng.normal(size=rows))
-        self.x0, y = torch.tensor(rng.normal(size=N)), (b > 0).double()
+        self.x0 = torch.tensor(rng.normal(size=N))
+        y = (b > 0).double()
         if kind == "squares":
-            self.builtin, self.f = LeastSquares(A, b), lambda x: 0.5 * (A @ x - b).square().sum()
-            self.hessian, self.lam = A.T @ A, 0.5
+            self.builtin = LeastSquares(A, b)
+            self.f = lambda x: 0.5 * (A @ x - b).square().sum()
+            self.hessian = A.T @ A
+            self.lam = 0.5
         else:
             self.builtin = Logistic(A, y, l2=0.1)
             self.f = lambda x: (F.softplus(A @ x) - y * (A @ x)).mean() + 0.05 * x @ x
-            self.hessian, self.lam = A.T @ A / (4 * rows) + 0.1 * torch.eye(N, dtype=A.dtype), 0.01
+            self.hessian = A.T @ A / (4 * rows) + 0.1 * torch.eye(N, dtype=A.dtype)
+            self.lam = 0.01
 
     def constants(self, blocks):
         return torch.stack([torch.linalg.eigvalsh(self.hessian[block][:, block])[-1] for block in blocks])
