@@ -130,7 +130,7 @@ class L0InputLayer(MaskedLayer):
             if weight.grad is not None and not skipped:
                 self.gradient_sum += weight.grad
             if self._schedule.k < self._schedule.groups and not skipped:
-                weight *= shrink_factors(norms, self._schedule.k, self._schedule.shrinkage)[self.group]
+                weight.mul_(shrink_factors(norms, self._schedule.k, self._schedule.shrinkage)[self.group])
             if self._schedule.ends_round(done):
                 self._threshold(norms, self._schedule.count(done))
         self.steps_done.fill_(done)
@@ -165,7 +165,7 @@ class L0InputLayer(MaskedLayer):
         return weight, self.bias.to(weight.dtype) - (weight * offset).sum(1)
 
     def _outputs(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        weight = self.weight
+        weight: Tensor = self.weight
         if self._is_selecting:  # dropped columns count as zero, but get the gradient by which they may return
             weight = weight - torch.where(self.support, 0.0, weight).detach()
         else:
