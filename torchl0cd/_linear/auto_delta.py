@@ -13,7 +13,8 @@ from .._problem.restricted import restrict
 from .._problem.state import State
 from .._problem.task import Task
 from .._runtime import warn
-from .._search import search, steps
+from .._search import search
+from .._search.chunking import chunks
 from .options import AUTO
 from .session import Session
 
@@ -60,7 +61,7 @@ def _deviations(task: Task, state: State) -> Tensor:
 
 
 def _deltas(task: Task, state: State) -> Tensor:
-    return DEVIATIONS * torch.cat([_deviations(task, state.take(run)) for run in steps.chunks(task, state)])
+    return DEVIATIONS * torch.cat([_deviations(task, state.take(run)) for run in chunks(task, state)])
 
 
 def _with_delta(session: Session, delta: float) -> Session:

@@ -14,6 +14,7 @@ from .._problem.restricted import restrict
 from .._problem.state import State, chosen
 from .._problem.task import Task
 from .._search import search, steps
+from .._search.chunking import chunks
 from .._search.loops import Stage, on
 from .folds import Folds
 from .layout import STEPS, output_means, target_means
@@ -85,7 +86,7 @@ class Holdout:
         """The loss's mean second derivative without features."""
         task = self._task
         state = _refit(task, self._empty)
-        parts = (state.take(run) for run in steps.chunks(task, state))
+        parts = (state.take(run) for run in chunks(task, state))
         masses = [expand(task, part, task.columns(part.outputs, part.groups), False).mass for part in parts]
         return self._mean(torch.cat(masses))
 
@@ -147,7 +148,7 @@ class Holdout:
         return sums
 
     def gain(self, new: State, old: State) -> Gain:
-        parts = [self._differences(new.take(run), old.take(run)) for run in steps.chunks(self._task, old)]
+        parts = [self._differences(new.take(run), old.take(run)) for run in chunks(self._task, old)]
         mean, squares = map(self._sum, self._task.design.ranks.sum(torch.cat(parts, 1)))
         error = (squares - mean.square() / self.rows).clamp(min=0).sqrt()
         return Gain(mean, error + PRECISION * self._mean(old.value))

@@ -34,8 +34,8 @@ def fit_path(
 ) -> LinearPath:
     """Fit every size from 0 to `max_k`.
 
-    Each point grows out of those before it. A point of up to 64 weights to a problem, or any point at
-    `effort=2` and above, then gets the whole search of `fit_linear` with that k, and is no worse.
+    Each point grows out of those before it. One of up to 32 weights to a problem then gets the whole search
+    of `fit_linear` with that k, and is no worse. Larger ones get those stages from `effort=2`.
 
     Args:
         max_k: the largest k.

@@ -21,6 +21,7 @@ from .._problem.state import State, aligned, chosen, joined
 from .._problem.task import Outputs, Task
 from .._runtime import spans
 from . import steps
+from .chunking import in_chunks
 from .loops import Stage, on
 
 
@@ -47,7 +48,7 @@ def _against_the_rest(task: Task, alone: State, normaliser: _Normaliser, label: 
     every = slice(0, task.design.rows)
     problem = restrict(task, alone.outputs, task.columns(alone.outputs, alone.groups))
     own = (problem.logits(alone.weights, every)[:, 0] - normaliser.top).exp_()
-    rest = torch.where(normaliser.leader == label, normaliser.others, (normaliser.others + 1).sub_(own))
+    rest = torch.where(normaliser.leader == label, normaliser.others, own.neg_().add_(normaliser.others + 1))
     offsets = rest.clamp_(min=1e-30).log_().add_(normaliser.top).neg_()
     if problem.observed.offsets is not None:
         offsets += problem.observed.offsets.over(every)[:, 0]
@@ -118,7 +119,7 @@ def _combined(task: Task, state: State, moved: State, rank: Tensor, count: Tenso
 def each_output(stage: Stage) -> Stage:
     """Extend a stage for single supports: every output takes it alone, and the results are tried together."""
 
-    @steps.in_chunks
+    @in_chunks
     def together(task: Task, state: State) -> State:
         if state.outputs.shape[1] == 1:
             return stage(task, state)
@@ -134,7 +135,7 @@ def each_output(stage: Stage) -> Stage:
     return together
 
 
-@steps.in_chunks
+@in_chunks
 def transfer(task: Task, state: State) -> State:
     """Under a total budget, move groups from the outputs that miss them least to those that gain most.
 
@@ -146,8 +147,8 @@ def transfer(task: Task, state: State) -> State:
     for own_task, before in apart(task, state):
         one = torch.ones_like(before.k)[:, None]
         befores.append(before.value)
-        larger.append(steps.resize(own_task, before, one, True))
-        smaller.append(steps.resize(own_task, before, one, False))
+        larger.append(steps.resize(own_task, before, one, adding=True))
+        smaller.append(steps.resize(own_task, before, one, adding=False))
     taking, giving = aligned([joined(parts, task.group_size) for parts in (larger, smaller)], task.group_size)
     sizes = state.sizes()
     value = torch.cat(befores).view_as(sizes)

@@ -25,7 +25,8 @@ from .._refit.refit import refit, stopping_rule
 from .._runtime import spans
 from . import steps
 from .apart import each_output
-from .loops import on, settle, while_it_helps
+from .chunking import in_chunks
+from .loops import fill, on, while_it_helps
 
 
 class _Moves(NamedTuple):
@@ -75,7 +76,7 @@ def _exact_changes(task: Task, state: State, logits: Tensor, moves: _Moves) -> t
     return found.value - before - (problem.ridge.view_as(start) * start.square()).sum(1), found.weights
 
 
-@steps.in_chunks
+@in_chunks
 def _best_coordinate(task: Task, state: State) -> State:
     """Take the best exact move of a single coordinate, in each problem of one output where it helps."""
     assert task.price is not None
@@ -120,7 +121,7 @@ def certify(task: Task, state: State) -> tuple[State, Tensor]:
     check = each_output(_best_coordinate) if single else steps.exchange
 
     def resume(_: Task, part: State) -> State:
-        return steps.refit_all(precise, settle(task, part, turns=0))[0]
+        return steps.refit_all(precise, fill(task, part))[0]
 
     def step(_: Task, part: State) -> State:
         moved = check(precise, part)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from .._problem.state import State, replaced
 from .._problem.task import Task
 from . import steps
-from .tuning import WORTHWHILE
+from .tuning import TURNS, WORTHWHILE, affords_trials
 
 Stage = Callable[[Task, State], State]
 
@@ -54,46 +53,54 @@ def counts(task: Task, state: State) -> Tensor:
     return task.budget.count(state.groups >= 0)
 
 
-def _approach(task: Task, state: State, size: Tensor, adding: bool) -> State:
-    """Step towards `size` (P,) from one side, until it is reached or no group can move."""
-    unpriced = dataclasses.replace(task, price=None) if task.price is not None else task
-    sign = 1 if adding else -1
+def _approach(task: Task, state: State, adding: bool) -> State:
+    """Step towards k from one side, until it is reached or no group can move."""
 
     def distance(part: State) -> Tensor:
-        return (sign * (part.k[:, None] - counts(task, part))).clamp_(min=0)
+        shortfall = part.k[:, None] - counts(task, part)
+        return (shortfall if adding else -shortfall).clamp_(min=0)
 
     def step(_: Task, part: State) -> State:
-        return steps.resize(unpriced, part, distance(part), adding)
+        return steps.resize(task, part, distance(part), adding=adding)
 
     def again(old: State, new: State) -> Tensor:
+        before = distance(old).sum(1)
         left = distance(new).sum(1)
         if task.steps and task.progress.shown:
-            task.report(float((distance(old).sum() - left.sum()) / distance(aiming).sum()))
+            task.report(float((before - left).sum() / distance(state).sum()))
         # Under bounds a group that enters can push another out, so a lower value is progress too.
-        return (left > 0) & ((left < distance(old).sum(1)) | (new.value < unpriced.to_beat(old)))
+        return (left > 0) & ((left < before) | (new.value < task.to_beat(old)))
 
     def loop(_: Task, part: State) -> State:
         return repeat(task, part, step, again, task.max_passes + part.barred.shape[2])[0]
 
-    aiming = state._replace(k=size)
-    return on(task, aiming, distance(aiming).any(1), loop)._replace(k=state.k)
+    return on(task, state, distance(state).any(1), loop)
 
 
-def grow(task: Task, state: State, size: Tensor | None = None) -> State:
-    """Add the best groups until every quota has `size` (P,), by default its k."""
-    return _approach(task, state, state.k if size is None else size, adding=True)
+def grow(task: Task, state: State) -> State:
+    """Add the best groups until every quota has k."""
+    return _approach(task, state, adding=True)
 
 
-def shrink(task: Task, state: State, size: Tensor | None = None) -> State:
-    """Remove the groups that are missed least until no quota has more than `size` (P,), by default its k."""
-    return _approach(task, state, state.k if size is None else size, adding=False)
+def shrink(task: Task, state: State) -> State:
+    """Remove the groups that are missed least until no quota has more than k."""
+    return _approach(task, state, adding=False)
 
 
-def settle(task: Task, state: State, turns: int) -> State:
-    """Fill the supports to k and make up to `turns` exchanges. At a price, move until nothing helps."""
-    if task.price is not None:
-        return while_it_helps(task, state, steps.exchange, task.max_passes)[0]
-    state = grow(task, state)
-    if turns:
-        state = while_it_helps(task, state, steps.exchange, turns, WORTHWHILE)[0]
+def descend_at_price(task: Task, state: State) -> State:
+    """In a `lam` fit: add, remove and swap groups until nothing helps."""
+    return while_it_helps(task, state, steps.exchange, task.max_passes)[0]
+
+
+def fill(task: Task, state: State) -> State:
+    """Bring supports that may be too small to the size that k or the price asks for."""
+    return grow(task, state) if task.price is None else descend_at_price(task, state)
+
+
+def settle(task: Task, state: State) -> State:
+    """`fill`, and then swap groups while that helps, if a swap is priced exactly or cheap to refit."""
+    state = fill(task, state)
+    if task.price is not None or not (task.exact or affords_trials(state)):
+        return state
+    state, _ = while_it_helps(task, state, steps.exchange, TURNS, WORTHWHILE)
     return state if task.features.bounds is None else grow(task, state)  # a refit can empty slots

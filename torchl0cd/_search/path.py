@@ -13,6 +13,7 @@ from .._problem.state import State, joined, replaced
 from .._problem.task import Task
 from .._runtime import spans
 from . import pool, search, steps
+from .chunking import chunks
 from .loops import Stage, grow, on
 
 #: Points with up to this many weights get all the stages that they would get alone. With more, one feature
@@ -28,7 +29,7 @@ def _grown(task: Task, front: State, max_k: int) -> State:
     points = [front]
     while len(going := (front.k < max_k).nonzero()[:, 0]):
         front = front.take(going).trimmed(task.group_size)
-        parts = (steps.stride_by_ones(task, front.take(run), max_k) for run in steps.chunks(task, front))
+        parts = (steps.stride_by_ones(task, front.take(run), max_k) for run in chunks(task, front))
         new = joined(list(itertools.chain.from_iterable(parts)), task.group_size)
         points.append(new)
         first_output = new.outputs[:, 0, 0]
@@ -76,9 +77,8 @@ def search_path(task: Task, state: State, max_k: int) -> tuple[State, Tensor]:
     early = _grown(task, search.start(task.part(0), state), improved)
     results = _each_batch(task, early, state.problems, search.improve)
     if improved < largest:
-        later = _grown(
-            task, results[-1][0].take(slice(-state.problems, None))._replace(barred=state.barred), largest
-        )
+        last = results[-1][0].take(slice(-state.problems, None))
+        later = _grown(task, last._replace(barred=state.barred), largest)
         results += _each_batch(task, later.take(slice(state.problems, None)), state.problems, pool.confine)
     path = joined([part for part, _ in results], task.group_size)
     path, solved = _mended(task.part(0), path, torch.cat([flags for _, flags in results]), state.problems)

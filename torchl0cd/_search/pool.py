@@ -17,7 +17,8 @@ from .._problem.algebra import ranks_of
 from .._problem.state import State
 from .._problem.task import Task
 from . import steps
-from .loops import on, repeat, settle
+from .chunking import chunks
+from .loops import fill, on, repeat
 
 
 def _pool(state: State) -> Tensor:
@@ -28,10 +29,17 @@ def _closed(task: Task, state: State, pool: Tensor) -> State:
     return state._replace(barred=task.barred(state.outputs) | ~pool[:, None])
 
 
+def _can_bind(task: Task, state: State) -> Tensor:
+    """(P,): whether the budget alone would allow a pool above the limit."""
+    assert task.max_features is not None
+    quotas = 1 if task.budget.pooled else state.outputs.shape[1]
+    return (state.k * quotas > task.max_features) | (task.price is not None)
+
+
 def _swap_changes(task: Task, state: State, leaving: bool) -> Tensor:
     """(P, groups): the change from the best swap that removes (or adds) each, summed over the supports."""
     totals = []
-    for run in steps.chunks(task, state):
+    for run in chunks(task, state):
         part = state.take(run)
         model = build_model(task, part)
         tableau = Tableau(task, model, part.slots)
@@ -62,13 +70,13 @@ def confine(task: Task, state: State) -> State:
         missed = _swap_changes(task, part, leaving=True).masked_fill(~pool, -torch.inf)
         pool = ranks_of(missed) < size - (size - limit + 3) // 4
         part = _closed(task, part, pool)
-        return settle(task, steps.refit_all(task, part.without(part.barred))[0], turns=0)
+        return fill(task, steps.refit_all(task, part.without(part.barred))[0])
 
     def loop(_: Task, part: State) -> State:
         return repeat(task, part, step, lambda _, new: too_large(new), part.barred.shape[2])[0]
 
     state = on(task, state, too_large(state), loop)
-    return _closed(task, state, _pool(state))
+    return _closed(task, state, _pool(state) | ~_can_bind(task, state)[:, None])
 
 
 def widened(task: Task, state: State) -> State:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,17 +15,14 @@ from .._problem.state import State
 from .._problem.task import FEW_CHOICES, NARROW, Breadth, Task
 from . import pool, stages, steps
 from .certificate import certify
-from .loops import Stage, grow, on, settle, shrink
-from .tuning import TURNS, is_small
+from .loops import Stage, fill, grow, on, shrink
+from .restarts import restarts
+from .tuning import output_count
 
 
 class Level(NamedTuple):
     breadth: Breadth
     stages: Sequence[Stage]
-
-
-def _restarts_if_small(task: Task, state: State) -> State:
-    return stages.restarts(task, state, patience=1, first=0) if is_small(state) else state
 
 
 def _even_split(task: Task, state: State) -> State:
@@ -49,26 +45,21 @@ def _certified(task: Task, state: State) -> State:
     return state if task.price is None else certify(dataclasses.replace(task, breadth=NARROW), state)[0]
 
 
-_LOCAL = (
+_STAGES = (
     _certified,
     _even_split,
-    stages.other_routes,
+    stages.detours,
     stages.transfers,
     stages.exchanges,
     stages.pool_exchanges,
+    restarts,
 )
-#: What each `effort` adds to the one before.
+#: What each `effort` adds to the one before. A stage passes over the problems that it does not apply to.
 LEVELS = (
-    Level(NARROW, (_even_split,)),
-    Level(Breadth(candidates=24, trials=2), (*_LOCAL, _restarts_if_small)),
-    Level(
-        Breadth(candidates=48, trials=8),
-        (*_LOCAL, functools.partial(stages.restarts, patience=1, first=TURNS)),
-    ),
-    Level(
-        Breadth(candidates=96, trials=16),
-        (*_LOCAL, functools.partial(stages.restarts, patience=3, first=2 * TURNS)),
-    ),
+    Level(NARROW, [_even_split]),
+    Level(Breadth(candidates=24, trials=2), _STAGES),
+    Level(Breadth(candidates=48, trials=8), _STAGES),
+    Level(Breadth(candidates=96, trials=16), _STAGES),
 )
 
 
@@ -77,7 +68,7 @@ def _dense_end_is_nearer(task: Task, state: State) -> bool:
     if task.price is not None or task.budget.pooled:
         return False
     k = int(state.k.min())
-    return k * state.outputs.shape[1:].numel() > FEW_CHOICES and 4 * k >= state.barred.shape[2]
+    return k * output_count(state) > FEW_CHOICES and 4 * k >= state.barred.shape[2]
 
 
 def start(task: Task, state: State) -> State:
@@ -88,8 +79,8 @@ def start(task: Task, state: State) -> State:
         every = torch.arange(count, device=state.k.device).masked_fill(state.barred, -1)
         state = state.widened(count, task.group_size)._replace(groups=every)
         state = state if task.exact else steps.refit_all(task, state)[0]
-        return settle(task, shrink(task, state), turns=0)
-    return settle(task, steps.refit_all(task, state)[0], turns=0)
+        return fill(task, shrink(task, state))
+    return fill(task, steps.refit_all(task, state)[0])
 
 
 def improve(task: Task, state: State) -> State:

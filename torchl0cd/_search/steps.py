@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -17,44 +15,11 @@ from .._problem.state import State, chosen, joined
 from .._problem.task import Task
 from .._refit.descent import Race
 from .._refit.refit import refit
-from .._runtime import MIB, spans
+from .chunking import chunks, in_chunks
 from .tuning import TRUST, WORTHWHILE, affords_trials, is_small, trial_count
 
 #: The most swaps made on one exact model before the next screening.
 SWAPS_PER_MODEL = 32
-
-
-def chunks(task: Task, state: State) -> list[slice]:
-    """Runs of problems whose step fits in the workspace."""
-    design = task.design
-    _, supports, outputs = state.outputs.shape
-    working_set = min(
-        2 * (state.slots + outputs) + task.breadth.candidates, state.slots + state.barred.shape[2]
-    )
-    columns = task.fixed_count + working_set * task.group_size
-    numbers = 6 * outputs * design.features + 3 * outputs * design.planned_rows * (task.gram is None)
-    wide_numbers = 4 * columns * (columns + outputs) + state.weights.shape[3] * design.features * (
-        task.gram is not None
-    )
-    size = supports * (numbers * design.dtype.itemsize + wide_numbers * design.wide.itemsize)
-    return list(spans(state.problems, max(design.workspace // 2, MIB) // size))
-
-
-def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
-    """Run `step(task, state, ...)` within the workspace. Further tensors have one entry for each problem."""
-
-    @functools.wraps(step)
-    def chunked(task: Task, state: State, *rest: Any) -> State:
-        runs = chunks(task, state)
-        if len(runs) == 1:
-            return step(task, state, *rest)
-        parts = []
-        for run in runs:
-            own = [part[run] if isinstance(part, Tensor) else part for part in rest]
-            parts.append(step(task, state.take(run).trimmed(task.group_size), *own))
-        return joined(parts, task.group_size)
-
-    return chunked
 
 
 def _refitted_trials(
@@ -115,8 +80,10 @@ def _stride(task: Task, state: State, tableau: Tableau, adding: bool) -> Tensor:
     trusted = trusted.clamp_(max=(task.breadth.candidates + size) // 2)
     if affords_trials(state) and not task.exact:
         return trusted.clamp_(min=1)
-    share = 2 if adding else 1 if task.exact else 4
-    return trusted.clamp_(min=(size // share).clamp(min=1))
+    if adding:
+        return trusted.clamp_(min=(size // 2).clamp(min=1))
+    # Removals need no screening, so an exact model can make them all.
+    return trusted.clamp_(min=size if task.exact else (size // 4).clamp(min=1))
 
 
 def _resized(task: Task, state: State, model: Model, tableau: Tableau, moves: Tensor, adding: bool) -> State:
@@ -125,9 +92,9 @@ def _resized(task: Task, state: State, model: Model, tableau: Tableau, moves: Te
 
 
 @in_chunks
-def resize(task: Task, state: State, moves: Tensor, adding: bool, at_once: bool = False) -> State:
+def resize(task: Task, state: State, moves: Tensor, *, adding: bool, at_once: bool = False) -> State:
     """Add or remove `moves` (P, quotas) groups, whatever becomes of the value: one stride, or `at_once`."""
-    model = build_model(task, state, with_candidates=adding)
+    model = build_model(task, state, with_candidates=adding)  # screen, and model
     tableau = Tableau(task, model, state.slots)
     if not at_once:
         moves = torch.minimum(moves, _stride(task, state, tableau, adding))
@@ -147,9 +114,8 @@ def stride_by_ones(task: Task, state: State, max_k: int) -> Iterator[State]:
     model = build_model(task, state)
     strides = _stride(task, state, Tableau(task, model, state.slots), adding=True)[:, 0]
     strides = torch.minimum(strides, max_k - state.k)
-    origin, number = (
-        (torch.arange(int(strides.max()), device=strides.device) < strides[:, None]).nonzero().unbind(1)
-    )
+    within = torch.arange(int(strides.max()), device=strides.device) < strides[:, None]
+    origin, number = within.nonzero().unbind(1)
     supports = torch.arange(len(model.groups), device=origin.device).view(state.problems, -1)
     copies = state.take(origin)._replace(k=state.k[origin] + number + 1)
     for run in chunks(task, copies):
@@ -172,9 +138,8 @@ def exchange(task: Task, state: State) -> State:
         propose.at_price(tableau, state.problems, task.price)
         options.append(propose.as_it_stands(tableau, before))
     elif task.exact:
-        least_gain = state.value - task.to_beat(
-            state, 0.0 if is_small(state) else WORTHWHILE / SWAPS_PER_MODEL
-        )
+        share = 0.0 if is_small(state) else WORTHWHILE / SWAPS_PER_MODEL
+        least_gain = state.value - task.to_beat(state, share)
         propose.swap_repeatedly(tableau, least_gain, SWAPS_PER_MODEL)
         options.append(propose.as_it_stands(tableau, before))
     proposals = Proposals(*(torch.cat(parts, 1) for parts in zip(*options)))

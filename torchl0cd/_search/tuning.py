@@ -1,13 +1,16 @@
-"""How hard the search tries. Nothing here depends on the number of rows or on the rest of the batch."""
+"""How hard the search tries. Nothing here depends on the rest of the batch."""
 
 from __future__ import annotations
 
 from .._problem.state import State
 from .._problem.task import FEW_CHOICES, Task
 
-#: A loop of exchanges ends with a turn that gains less than this share of the value, or after `TURNS`.
+#: A loop of exchanges or restarts ends with a turn that gains less than this share of the value.
 WORTHWHILE = 3e-3
 TURNS = 6
+#: A turn that refits many outputs together is costly, so it has to gain more to earn another.
+COSTLY_GAIN = 1e-2
+COSTLY_TURNS = 3
 #: The model is trusted for moves that together change the value by this share.
 TRUST = 0.1
 #: Refitting a trial costs about as much as screening this many features. Past eight, trials seldom win.
@@ -15,13 +18,18 @@ FEATURES_PER_TRIAL = 256
 MOST_TRIALS = 8
 
 
+def output_count(state: State) -> int:
+    """Of each problem."""
+    return state.outputs.shape[1:].numel()
+
+
 def is_small(state: State) -> bool:
-    return state.outputs.shape[1:].numel() * state.barred.shape[2] <= FEW_CHOICES
+    return output_count(state) * state.barred.shape[2] <= FEW_CHOICES
 
 
 def affords_trials(state: State) -> bool:
     """With many outputs, a trial costs more than the screening and the model before it."""
-    return state.outputs.shape[1:].numel() == 1 or is_small(state)
+    return output_count(state) == 1 or is_small(state)
 
 
 def trial_count(task: Task, state: State) -> int:
