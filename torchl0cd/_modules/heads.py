@@ -107,7 +107,8 @@ class L0Head(MaskedLayer):
                 "fit cannot write a weight that is computed by a mask or a parametrization; "
                 "remove that first, as with torch.nn.utils.prune.remove(head, 'weight')"
             )
-        if type(weight) is not nn.Parameter or weight.shape != self.support.shape:
+        is_dtensor = hasattr(weight, "placements")
+        if not isinstance(weight, nn.Parameter) or is_dtensor or weight.shape != self.support.shape:
             raise RuntimeError(
                 "fit needs the head's whole weight, but FSDP or the like has sharded it; "
                 "fit before sharding, or leave the head out of it"
