@@ -57,7 +57,7 @@ def test_peak_memory_is_a_bounded_workspace(n, p, dtype, outputs):
     assert float(run_python("-c", PEAK.format(n=n, p=p, dtype=dtype, outputs=outputs))) < 80
 
 
-@pytest.mark.parametrize("check", ["equal", "bad_input", "killed"])
+@pytest.mark.parametrize("check", ["equal", "auto", "bad_input", "killed"])
 def test_two_ranks(check, tmp_path):
     environment = {**os.environ, "PYTHONPATH": SEARCH_PATH, "OMP_NUM_THREADS": "1"}
     environment["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"

@@ -106,6 +106,17 @@ def bad_input():
     assert l0.fit_linear(X, y, loss="logistic", k=3, process_group=WORLD).converged.all()
 
 
+def auto():
+    """Ranks that hold consecutive rows deal the same folds as one process."""
+    for loss, rows in (("multinomial", 70), ("huber", 70), ("huber", 0)):
+        X, y = make_data(loss)
+        mine = slice(rows, None) if rank else slice(rows)
+        options = {"loss": loss, "k": 3, "l2": "auto", "huber_delta": "auto", "effort": 0}
+        fit = l0.fit_linear(X[mine], y[mine], process_group=WORLD, **options)
+        assert_same_fit(fit, l0.fit_linear(X, y, **options), 1e-4)
+        same_everywhere(fit.l2)
+
+
 def killed():
     calls, all_reduce = iter(range(20)), dist.all_reduce
     if rank:
