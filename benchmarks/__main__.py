@@ -9,7 +9,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import backends, heads, held_out, optimum, paths, scale, single, solvers, startup
+from . import backends, heads, held_out, inputs, optimum, paths, pruning, scale, single, solvers, startup
 from .harness import Setting, machine
 
 SUITES = {
@@ -27,6 +27,8 @@ SUITES = {
     "optimum": optimum.losses_and_budgets,
     "efforts": optimum.efforts,
     "torch": backends.torch_backend,
+    "pruning": pruning.pruning,
+    "inputs": inputs.network_inputs,
     "starts": solvers.starts,
     "custom": solvers.custom,
     "compact": heads.compact,

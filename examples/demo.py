@@ -13,17 +13,16 @@ images, labels = load_digits(return_X_y=True)
 split = train_test_split((images / 16).astype("float32"), labels, stratify=labels, random_state=0)
 X, X_test, y, y_test = map(torch.from_numpy, split)
 
-backbone, dense = (
-    nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU()),
-    nn.Linear(128, 10),
-)
+backbone = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU())
+dense = nn.Linear(128, 10)
 optimiser = torch.optim.AdamW([*backbone.parameters(), *dense.parameters()], lr=5e-3)
 for _ in range(200):
     optimiser.zero_grad()
     F.cross_entropy(dense(backbone(X)), y).backward()
     optimiser.step()
 with torch.no_grad():
-    embeddings, test_embeddings = backbone(X), backbone(X_test)
+    embeddings = backbone(X)
+    test_embeddings = backbone(X_test)
 
 
 def accuracy(logits: torch.Tensor) -> str:
@@ -34,7 +33,8 @@ def by_magnitude(budget: str, k: int) -> tuple[str, str]:
     """The accuracy with only the dense head's largest weights: as they are, and after retraining them."""
     size = dense.weight.norm(dim=0).expand(10, -1) if budget == "shared" else dense.weight.abs()
     mask = size >= size.topk(k).values[:, -1:]
-    weight, bias = (nn.Parameter(part.detach().clone()) for part in (dense.weight, dense.bias))
+    weight = nn.Parameter(dense.weight.detach().clone())
+    bias = nn.Parameter(dense.bias.detach().clone())
     pruned = accuracy(F.linear(test_embeddings, weight * mask, bias))
     retrain = torch.optim.LBFGS([weight, bias], max_iter=200, line_search_fn="strong_wolfe")
 
@@ -49,7 +49,7 @@ def by_magnitude(budget: str, k: int) -> tuple[str, str]:
     return pruned, accuracy(F.linear(test_embeddings, weight * mask, bias))
 
 
-print("Test accuracy on the digits. The first fit ever also compiles the kernels.\n", flush=True)
+print("Test accuracy on the digits.\n", flush=True)
 row = "{:<14}{:>14}{:>9}{:>12}{:>12}{:>12}".format
 print(row("head", "features used", "weights", "torchl0cd", "magnitude", "+ retrain"))
 for budget, k in [("per_output", k) for k in (1, 2, 4)] + [("shared", k) for k in (3, 5, 8, 16)]:
@@ -58,3 +58,8 @@ for budget, k in [("per_output", k) for k in (1, 2, 4)] + [("shared", k) for k i
     used = len(head.selected_features), int(head.support.sum())
     print(row(name, *used, accuracy(head(test_embeddings)), *by_magnitude(budget, k)), flush=True)
 print(f"\nThe dense head uses 128 features and 1280 weights for {accuracy(dense(test_embeddings))}.")
+
+print('\nWith few labels, l2="auto" guards against confident mistakes. 2 per class, from 50 images:')
+for l2 in (1e-4, "auto"):
+    logits = L0LogisticHead(128, 10, k=2, l2=l2).fit(embeddings[:50], y[:50])(test_embeddings).detach()
+    print(f"l2={l2!r:<8} accuracy {accuracy(logits)}, log-loss {F.cross_entropy(logits, y_test):.2f}")

@@ -15,12 +15,14 @@ from torchl0cd import plots, summarize
 from torchl0cd.estimators import L0ClassifierCV, L0Selector
 
 wine = load_wine(as_frame=True)
-X, y = wine.data.astype("float32"), wine.target_names[wine.target]
+X = wine.data.astype("float32")
+y = wine.target_names[wine.target]
 
-search = GridSearchCV(make_pipeline(L0Selector(), GaussianNB()), {"l0selector__k": [2, 4]}).fit(X, y)
+pipeline = make_pipeline(L0Selector(), GaussianNB())
+search = GridSearchCV(pipeline, {"l0selector__k": [2, 4]}).fit(X, y)
 print(f"naive Bayes scores {search.best_score_:.1%} on", *search.best_estimator_[0].get_feature_names_out())
 
-model = L0ClassifierCV(max_k=6, l2=[1e-3, 1e-2], rule="1se").fit(X, y)
+model = L0ClassifierCV(max_k=6, l2="auto", rule="1se").fit(X, y)
 print(summarize(model))
 
 figure, axes = pyplot.subplots(3, 1, figsize=(8, 11), layout="constrained")

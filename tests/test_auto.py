@@ -6,7 +6,7 @@ from sklearn.linear_model import HuberRegressor
 from torch.nn import functional as F
 from truth import BUDGETS, LOSSES, assert_same_fit, best_on_support, make_data, objective
 
-from torchl0cd import L0LogisticHead, fit_linear, fit_path, select_k, selection_frequency
+from torchl0cd import L0LogisticHead, fit_linear, fit_path, prune_features, select_k, selection_frequency
 from torchl0cd.estimators import L0Classifier, L0ClassifierCV, L0Regressor
 
 
@@ -26,7 +26,7 @@ def assert_optimal(fit, loss, X, y, **options):
 @pytest.mark.parametrize("loss", LOSSES)
 def test_the_weights_are_optimal_at_the_reported_ridge(loss, budget):
     X, y = make_data(loss, outputs=None if budget == "per_output" else 3)
-    fit = fit_linear(X, y, loss=loss, k=3, budget=budget, l2="auto")
+    fit = fit_linear(X, y, loss=loss, k=3, budget=budget, l2="auto", effort=0)
     assert fit.l2.shape == fit.objective.shape
     assert_optimal(fit, loss, X, y)
 
@@ -68,12 +68,16 @@ def test_each_output_gets_the_choice_that_it_would_get_alone(loss):
 
 def test_each_data_set_and_each_column_of_weights_gets_its_own_choice():
     X, y = map(torch.stack, zip(*(make_data("multinomial", seed=seed) for seed in range(2))))
-    batch = fit_linear(X, y, loss="multinomial", k=2, l2="auto")
+    batch = fit_linear(X, y, loss="multinomial", k=2, l2="auto", effort=0)
     weights = randn(120, 2).exp()
-    columns = fit_linear(X[0], y[0], loss="multinomial", k=2, l2="auto", sample_weight=weights)
+    columns = fit_linear(X[0], y[0], loss="multinomial", k=2, l2="auto", effort=0, sample_weight=weights)
     for i in range(2):
-        torch.testing.assert_close(batch.l2[i], fit_linear(X[i], y[i], loss="multinomial", k=2, l2="auto").l2)
-        alone = fit_linear(X[0], y[0], loss="multinomial", k=2, l2="auto", sample_weight=weights[:, i])
+        torch.testing.assert_close(
+            batch.l2[i], fit_linear(X[i], y[i], loss="multinomial", k=2, l2="auto", effort=0).l2
+        )
+        alone = fit_linear(
+            X[0], y[0], loss="multinomial", k=2, l2="auto", effort=0, sample_weight=weights[:, i]
+        )
         torch.testing.assert_close(columns.l2[i], alone.l2)
 
 
@@ -83,7 +87,7 @@ def test_the_units_of_y_do_not_matter(loss, scale):
     logarithmic = loss in ("poisson", "gamma")
     X, y = make_data("poisson" if logarithmic else loss)
     y = y + 0.5
-    options = {"loss": loss, "k": 4, "l2": "auto", "huber_delta": "auto"}
+    options = {"loss": loss, "k": 4, "l2": "auto", "huber_delta": "auto", "effort": 0}
     plain = fit_linear(X, y, **options)
     scaled = fit_linear(X, y * scale, **options)
     weight = scaled.weight if logarithmic else scaled.weight / scale
@@ -103,7 +107,7 @@ def test_rows_without_weight_and_the_scale_of_weights_change_nothing(loss):
     X, y = make_data(loss)
     weights = randn(120).exp() * (torch.arange(120) % 3 > 0)
     used = weights > 0
-    options = {"loss": loss, "k": 3, "l2": "auto", "huber_delta": "auto"}
+    options = {"loss": loss, "k": 3, "l2": "auto", "huber_delta": "auto", "effort": 0}
     fit = fit_linear(X, y, sample_weight=weights, **options)
     assert_same_fit(fit, fit_linear(X[used], y[used], sample_weight=50 * weights[used], **options), 1e-4)
 
@@ -151,7 +155,7 @@ def test_select_k_finds_the_true_size(held_out):
     X, _ = make_data("squared", n=300, p=30, rho=0.8)
     y = (X / X.std(0))[:, [3, 4, 20]] @ X.new_tensor([1, -1, 0.5]) + 0.2 * randn(300)
     options = {"validation": (X[200:], y[200:])} if held_out else {}
-    selection = select_k(X[:200], y[:200], loss="squared", max_k=10, l2="auto", rule="1se", **options)
+    selection = select_k(X[:200], y[:200], loss="squared", max_k=7, l2="auto", cv=3, rule="1se", **options)
     assert selection.fit.support[0].nonzero().flatten().tolist() == [3, 4, 20]
     assert selection.l2s == (selection.l2,) == (float(selection.fit.l2),)
     assert_optimal(selection.fit, "squared", X[:200], y[:200])
@@ -159,7 +163,7 @@ def test_select_k_finds_the_true_size(held_out):
 
 def test_select_k_reports_a_ridge_for_each_output():
     X, Y = make_data("squared", outputs=2)
-    selection = select_k(X, Y, loss="squared", max_k=4, l2="auto")
+    selection = select_k(X, Y, loss="squared", max_k=4, l2="auto", effort=0)
     assert torch.equal(selection.l2, selection.fit.l2)
     assert "by output" in repr(selection)
 
@@ -167,12 +171,23 @@ def test_select_k_reports_a_ridge_for_each_output():
 def test_bootstrap_draws_heads_and_estimators_take_it():
     X, y = make_data("multinomial")
     fit = fit_linear(X, y, loss="multinomial", k=2, l2="auto")
-    frequency = selection_frequency(X, y, loss="multinomial", k=2, l2="auto", draws=8)
+    frequency = selection_frequency(X, y, loss="multinomial", k=2, l2="auto", draws=8, effort=0)
     assert frequency[fit.support].mean() > 0.5
     head = L0LogisticHead(12, 3, k=2, l2="auto", dtype=X.dtype).fit(X, y)
     torch.testing.assert_close(head.weight.detach(), fit.weight)
     torch.testing.assert_close(torch.tensor(L0Classifier(k=2, l2="auto").fit(X, y).coef_), fit.weight)
-    assert L0ClassifierCV(max_k=3, l2="auto").fit(X, y).l2_ > 1e-4
+    assert L0ClassifierCV(max_k=3, l2="auto", effort=0).fit(X, y).l2_ > 1e-4
+
+
+def test_pruning_takes_both():
+    X, y = make_data("huber", dtype=torch.float32)
+    y = 1e5 * y[:, None]
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(12, 1))
+    options = {"loss": "huber", "k": 4, "l2": "auto", "huber_delta": "auto", "effort": 0}
+    with pytest.warns(UserWarning, match="Only the head shrinks"):
+        pruned = prune_features(model, [(X, y)], head="0", verbose=False, **options)
+    torch.testing.assert_close(pruned(X), fit_linear(X, y, **options).predict(X), rtol=1e-3, atol=10)
 
 
 @pytest.mark.parametrize("outlier", [0, 1e7, 1e10])

@@ -18,7 +18,7 @@ from .auto_delta import with_chosen_delta
 from .folds import Folds, dealt_folds
 from .holdout import Holdout
 from .layout import STEPS, Ridges
-from .options import AUTO
+from .options import AUTO, DEFAULT_L2
 from .session import Session
 
 FOLDS = 4
@@ -39,21 +39,30 @@ class _Choice(NamedTuple):
     state: State
 
 
-def _starting_ridges(session: Session, holdout: Holdout) -> tuple[list[Tensor], Tensor]:
-    """The ridges to search under, falling, and the first final ridge.
+class _Range(NamedTuple):
+    """The ridges that each problem may try."""
 
-    That is 1 / n, a standard normal prior on each weight, for classes. Other targets have units, which the
-    curvature carries.
-    """
+    searches: list[Tensor]  # falling
+    start: Tensor  # of the final ridge
+    least: Tensor
+
+
+def _range(session: Session, holdout: Holdout) -> _Range:
     loss = session.options.make_loss()
     unit = holdout.feature_variance()
     curvature = holdout.curvature() * unit
-    final = (unit if loss.classifies else curvature) / holdout.rows
+    if loss.classifies:
+        start = unit / holdout.rows  # a standard normal prior on each weight
+        # Features that were trained on these very rows separate them, so that folds always ask for less.
+        least = torch.minimum(start / FACTOR, DEFAULT_L2 * unit)
+    else:
+        start = curvature / holdout.rows  # the curvature carries the targets' units
+        least = torch.zeros_like(start)
     searches = [curvature * ridge for ridge in SEARCH_RIDGES]
-    searches[-1] = torch.minimum(searches[-1], final)
+    searches[-1] = torch.minimum(searches[-1], start)
     if loss.coupled and session.data.outputs > 2:  # a ranking cannot see which classes get confused
         del searches[0]
-    return searches, final
+    return _Range(searches, start, least)
 
 
 def _has_enough_rows(session: Session, holdout: Holdout) -> Tensor:
@@ -69,12 +78,13 @@ def _either(holdout: Holdout, condition: Tensor, new: _Choice, old: _Choice) -> 
     return _Choice(search, final, holdout.where(condition, new.state, old.state))
 
 
-def _walk(holdout: Holdout, choice: _Choice, active: Tensor, factor: float) -> _Choice:
+def _walk(holdout: Holdout, choice: _Choice, active: Tensor, factor: float, least: Tensor) -> _Choice:
     """Multiply the final ridge of the `active` problems by `factor`, for as long as that helps."""
     for _ in range(MOST_STEPS):
+        ridge = choice.final * factor
+        active = active & (ridge >= least)
         if not active.any():
             break
-        ridge = choice.final * factor
         trial = _Choice(choice.search, ridge, holdout.refit(choice.state, ridge, active))
         gain = holdout.gain(trial.state, choice.state)
         active = active & (gain.mean > (gain.error if factor < 1 else 0))
@@ -82,28 +92,28 @@ def _walk(holdout: Holdout, choice: _Choice, active: Tensor, factor: float) -> _
     return choice
 
 
-def _candidate(holdout: Holdout, search: Tensor, final: Tensor, effort: int, active: Tensor) -> _Choice:
+def _candidate(holdout: Holdout, ridges: _Range, search: Tensor, effort: int, active: Tensor) -> _Choice:
     """The supports of one search, with the final ridge that suits them."""
-    start = _Choice(search, final, holdout.refit(holdout.search(search, effort, active), final, active))
-    larger = _walk(holdout, start, active, FACTOR)
-    return _walk(holdout, larger, active & (larger.final == final), 1 / FACTOR)
+    state = holdout.refit(holdout.search(search, effort, active), ridges.start, active)
+    larger = _walk(holdout, _Choice(search, ridges.start, state), active, FACTOR, ridges.least)
+    return _walk(holdout, larger, active & (larger.final == ridges.start), 1 / FACTOR, ridges.least)
 
 
 def _chosen_ridges(session: Session, k: int, lam: float | None, folds: Folds | None) -> Ridges:
     if folds is None:
         folds = dealt_folds(FOLDS, session.data, session.options.seed)
     holdout = Holdout(session, folds, k, lam)
-    searches, final = _starting_ridges(session, holdout)
+    ridges = _range(session, holdout)
     active = _has_enough_rows(session, holdout)
     if lam is not None:  # a price is weighed against the objective, so there can be only one ridge
-        ridge = holdout.by_output(_candidate(holdout, final, final, 0, active).final)
+        ridge = holdout.by_output(_candidate(holdout, ridges, ridges.start, 0, active).final)
         return Ridges(ridge, ridge)
 
-    choice = _candidate(holdout, searches[0], final, 0, active)
-    for search in searches[1:]:
+    choice = _candidate(holdout, ridges, ridges.searches[0], 0, active)
+    for search in ridges.searches[1:]:
         # Under a large ridge the greedy support is nearly the best, so only the last search does more.
-        effort = min(session.options.effort, 1) if search is searches[-1] else 0
-        harder = _candidate(holdout, search, final, effort, active)
+        effort = min(session.options.effort, 1) if search is ridges.searches[-1] else 0
+        harder = _candidate(holdout, ridges, search, effort, active)
         gain = holdout.gain(harder.state, choice.state)
         choice = _either(holdout, active & (gain.mean > gain.error), harder, choice)
         active = active & (gain.mean >= -gain.error)  # past a search that is clearly too hard, none is tried

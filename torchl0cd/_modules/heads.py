@@ -58,7 +58,9 @@ class L0Head(MaskedLayer):
     _LOSSES: ClassVar[tuple[str, ...]]
     if TYPE_CHECKING:  # TorchScript would try to compile the annotation
         l2: Tensor | None
+        huber_delta: float | None
     l2 = None
+    huber_delta = None
 
     def __init__(
         self,
@@ -207,6 +209,7 @@ class L0Head(MaskedLayer):
         self.objective = fit.objective
         self.converged = fit.converged
         self.l2 = fit.l2
+        self.huber_delta = fit.huber_delta
         self.feature_names = fit.feature_names
         return self
 
@@ -303,6 +306,7 @@ class L0LinearHead(L0Head):
     """A linear regression that reads few features: `L0LogisticHead` for real targets.
 
     `loss` is "squared" (the default), "huber", or "poisson" or "gamma", whose outputs are log means.
+    After a "huber" fit, the attribute `huber_delta` is the one that it used.
     """
 
     _LOSSES = REGRESSION

@@ -76,7 +76,7 @@ def _agreed_loss(old: nn.Module, rows: Rows | None, ranks: Ranks) -> str:
 def _loss_sums(sparse: L0Head, layer: nn.Module, rows: Rows) -> tuple[float, float]:
     """The weighted sum of the rows' losses for `layer`, under the loss of `sparse`, and of their weights."""
     y, reading = sparse._targets(rows.y)
-    loss = make_loss(reading["loss"], sparse.options.get("huber_delta", 1.0))
+    loss = make_loss(reading["loss"], sparse.huber_delta or 1.0)
     logits = _logits(layer, rows)
     labels = read_labels(y, loss, logits.dtype, classes=reading.get("n_classes"))
     targets = labels.values.reshape(len(logits), -1)
