@@ -115,8 +115,8 @@ def _point(task: Task, width: float, by_budget: bool, device: str) -> Point:
     )
 
 
-def _curve(task: Task, widths: Sequence[float], by_budget: bool, device: str) -> Curve:
-    points = [_point(task, width, by_budget, device) for width in widths]
+def _curve(task: Task, widths: Sequence[float], device: str, by_budget_at: float | None = None) -> Curve:
+    points = [_point(task, width, width == by_budget_at, device) for width in widths]
     return Curve(task.name, task.accuracy(task.network), points)
 
 
@@ -126,9 +126,10 @@ def _plot(curves: Sequence[Curve], setting: Setting) -> str:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     axes = figure.subplots(1, len(curves))
     for ax, curve in zip(axes, curves):
-        sizes = [100, *(100 * point.parameters for point in curve.points)]
-        for method in curve.points[0].accuracies:
-            scores = [curve.dense_accuracy, *(point.accuracies[method] for point in curve.points)]
+        for method in curve.points[-1].accuracies:
+            points = [point for point in curve.points if method in point.accuracies]
+            sizes = [100, *(100 * point.parameters for point in points)]
+            scores = [curve.dense_accuracy, *(point.accuracies[method] for point in points)]
             ax.plot(sizes, scores, marker="o", markersize=4, label=method)
         ax.set(title=curve.name, xlabel="parameters left (%)", ylabel="test accuracy (%)")
         ax.grid(alpha=0.3)
@@ -140,8 +141,8 @@ def _plot(curves: Sequence[Curve], setting: Setting) -> str:
 def pruning(setting: Setting) -> str:
     device = setting.device
     curves = [
-        _curve(resnet20(setting.data, device), (3 / 4, 1 / 2), by_budget=True, device=device),
-        _curve(minilm(setting.data, device), (1 / 4, 1 / 16), by_budget=False, device=device),
+        _curve(resnet20(setting.data, device), (3 / 4, 1 / 2), device, by_budget_at=1 / 2),
+        _curve(minilm(setting.data, device), (1 / 4, 1 / 16), device),
     ]
     scores = []
     costs = []
