@@ -123,6 +123,15 @@ def test_a_share_refits_the_classifier_and_named_widths_change_nothing_else():
     assert changed == {"b.conv1", "b.bn1", "b.conv2", "b.bn2"}
 
 
+@pytest.mark.parametrize("options", [{"width": 0.5}, {"parameters": 0.5}])
+def test_blocks_that_start_at_zero_shrink_without_loss(options):
+    model = nn.Sequential(basic_block(), basic_block()).eval()
+    for block in model:
+        nn.init.zeros_(block.bn2.weight)
+    X = torch.randn(10, 4, 6, 6)
+    assert_close(pruned_by(model, X, **options)(X), model(X))
+
+
 @pytest.mark.parametrize("name", ["mlp", "fused gate", "inverted residual", "lenet"])
 def test_a_budget_is_met_and_nearly_used_up(name):
     model = SHAPES[name].make()

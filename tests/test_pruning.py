@@ -246,7 +246,7 @@ def test_rows_with_no_weight_or_the_label_minus_100_do_not_count():
         prune_features(model, DataLoader(TensorDataset(X, y), 50, shuffle=True), sample_weight=counts.float())
 
 
-@pytest.mark.parametrize("options", [{"l2": 0.5}, {"keep": [0], "effort": 0}, {"loss": "logistic"}])
+@pytest.mark.parametrize("options", [{"l2": "auto"}, {"keep": [0], "effort": 0}, {"loss": "logistic"}])
 def test_options_reach_the_fit(options):
     model = classifier()
     X, y = table()
