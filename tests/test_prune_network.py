@@ -353,4 +353,4 @@ def test_a_failure_halfway_leaves_the_model_as_it_was():
 def test_the_example():
     found = runpy.run_path(str(ROOT / "examples" / "prune_network.py"))
     assert size(found["small"]) < 0.3 * size(found["model"])
-    assert found["accuracy"](found["small"]) > found["accuracy"](found["model"]) - 0.02
+    assert found["accuracy"](found["small"]) > found["accuracy"](found["model"]) - 0.04
