@@ -1,4 +1,4 @@
-"""An interpretable head: 3 features for each class, out of 10 in all. Then the backbone learns to serve it."""
+"""An interpretable head, with 3 features for each class out of 10, and a backbone tuned to serve it."""
 
 import torch
 from sklearn.datasets import load_digits
