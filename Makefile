@@ -8,21 +8,13 @@ OLDEST := torch==2.4.0 numpy==1.26.0 numba==0.60.0 scipy==1.11.4 scikit-learn==1
 # Bytecode is written on first import, not by pip, which would compile thousands of unused modules.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test kernels standalone lint bench test-oldest
+.PHONY: demo test lint bench test-oldest
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.dev
-	$(MAKE) -j2 kernels standalone
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not standalone"
-
-# Compiled once here, beside the checks that do not need them, instead of once in each test worker.
-kernels: $(VENV)/.dev
-	$(BIN)/python tests/programs/compile_kernels.py
-
-standalone: lint
-	$(BIN)/pytest -q -m standalone
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -31,7 +31,6 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "host: uses NumPy, Numba or other processes, so --device does not apply"
     )
-    config.addinivalue_line("markers", "standalone: needs no cached kernel, so it can run while they compile")
 
 
 @pytest.fixture(autouse=True)

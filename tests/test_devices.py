@@ -18,9 +18,7 @@ CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the simulated device needs a newer torch")
-@pytest.mark.parametrize(
-    "check", ["linear", "solvers", "modules", pytest.param("sync_counts", marks=pytest.mark.standalone)]
-)
+@pytest.mark.parametrize("check", ["linear", "solvers", "modules", "sync_counts"])
 def test_on_a_simulated_device(check):
     assert run_python(PROGRAMS / "on_second_device.py", check).endswith("done\n")
 
@@ -29,7 +27,7 @@ def test_on_a_simulated_device(check):
     not importlib.util.find_spec("triton") or torch.__version__ < "2.13",
     reason="needs Triton's offline tools",
 )
-@pytest.mark.parametrize("check", ["interpreted", pytest.param("compiled", marks=pytest.mark.standalone)])
+@pytest.mark.parametrize("check", ["interpreted", "compiled"])
 def test_the_triton_kernel(check, tmp_path):
     environment = {"TRITON_INTERPRET": str(int(check == "interpreted")), "TRITON_CACHE_DIR": str(tmp_path)}
     assert run_python(PROGRAMS / "triton_checks.py", check, **environment) == "done\n"

@@ -53,6 +53,7 @@ EXAMPLES = {
     "demo": r"2 per class +\d+ +20 +9\d\.\d% +[1-7]?\d\.\d%",
     "training_loop": r"epoch 5: 40 weights, test accuracy [89]\d",
     "prune_cnn": r"15,242 -> 2,682[\s\S]*pruned test accuracy: 9\d",
+    "interpretable_head": r"selected: 10 features.*\nfine-tuned: 10 features, test accuracy 9\d",
     "probe_concepts": "50 of 50 concepts",
     "sklearn_pipeline": r"class_0: .*proline",
     "batch_solves": "1000 of 1000 supports",
@@ -90,7 +91,6 @@ def test_the_torchrun_example():
     assert first == second
 
 
-@pytest.mark.standalone
 def test_installs_from_a_wheel_and_from_git_are_the_same_and_run_the_readme(tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(ROOT / "torchl0cd", copy / "torchl0cd", ignore=shutil.ignore_patterns("__pycache__"))
@@ -108,5 +108,5 @@ def test_installs_from_a_wheel_and_from_git_are_the_same_and_run_the_readme(tmp_
     assert "torchl0cd/py.typed" in installed[0]
     assert installed[0] == installed[1]
     program = f"{snippets(PAGES[0])}\nimport torchl0cd\nprint(torchl0cd.__file__)"
-    printed = run_python("-c", program, cwd=tmp_path, PYTHONPATH=str(site), NUMBA_OPT="0")  # compiles sooner
+    printed = run_python("-c", program, cwd=tmp_path, PYTHONPATH=str(site))
     assert re.fullmatch(rf"50 weights, test accuracy [89]\d%\n{re.escape(str(site))}.*\n", printed)

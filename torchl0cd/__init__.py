@@ -18,7 +18,7 @@ from ._solvers.objectives import LeastSquares, Logistic
 from ._solvers.parameters import minimize_parameters
 from ._summary import summarize
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Block",

@@ -150,7 +150,7 @@ def group_members(groups: Any, kept: Tensor, features: int) -> Tensor | None:
     order = np.argsort(group, kind="stable")
     members = np.full((max(1, len(sizes)) + 1, sizes.max(initial=1)), -1)
     members[group[order], np.arange(len(free)) - np.repeat(sizes.cumsum() - sizes, sizes)] = free[order]
-    return torch.from_numpy(members)
+    return torch.from_numpy(members).long()
 
 
 def _limit(name: str, value: Any, unlimited: float, design: Design) -> Tensor:

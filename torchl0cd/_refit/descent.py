@@ -136,9 +136,7 @@ def _where(accepted: Array, new: Point, old: Point) -> Point:
     return Point(*(torch.where(mask if a.ndim == 1 else mask[:, None], a, b) for a, b in zip(new, old)))
 
 
-@np.errstate(all="ignore")  # a wild trial may be inf or NaN, and then fails every comparison
-def descend(method: Method, start: Start, stopping: Stopping, race: Race | None = None) -> Solution:
-    """Projected steps with backtracking. Problems leave the batch as they finish."""
+def _descend(method: Method, start: Start, stopping: Stopping, race: Race | None) -> Solution:
     all_bounds = method.bounds
     point, (value, gain, floors, *entrants) = _first_point(method, start, stopping.floor, *(race or ()))
     standings = _Standings(*entrants) if entrants else None
@@ -175,3 +173,9 @@ def descend(method: Method, start: Start, stopping: Stopping, race: Race | None 
         gain = np.where(accepted, new_gain, gain)
     weights = weights if all_bounds is None else all_bounds.project(weights)
     return Solution(weights, _sent(values, weights), _sent(converged, weights))
+
+
+def descend(method: Method, start: Start, stopping: Stopping, race: Race | None = None) -> Solution:
+    """Projected steps with backtracking. Problems leave the batch as they finish."""
+    with np.errstate(all="ignore"):  # a wild trial may be inf or NaN, and then fails every comparison
+        return _descend(method, start, stopping, race)
