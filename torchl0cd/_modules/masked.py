@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from .._data.checks import as_tensor
 from .._data.names import Names, column_names, filled_table, in_order
-from .._runtime.modes import _float32_is_reduced, wide_dtype
+from .._runtime.modes import float32_is_reduced, wide_dtype
 from .stored import FORMAT_VERSION, StoredLayer, overflow
 
 __all__ = ["FORMAT_VERSION", "MaskedLayer", "overflow"]
@@ -19,7 +19,7 @@ __all__ = ["FORMAT_VERSION", "MaskedLayer", "overflow"]
 
 def _product_dtype(device: torch.device) -> torch.dtype:
     """float32, unless the user lets its products run as TF32 or bfloat16."""
-    return wide_dtype(device) if _float32_is_reduced(device) else torch.float32
+    return wide_dtype(device) if float32_is_reduced(device) else torch.float32
 
 
 # What `torch.compiler.assume_constant_result` does, without its slow import of the compiler.

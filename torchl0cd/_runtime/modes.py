@@ -71,7 +71,7 @@ def evaluating(module: object) -> Iterator[None]:
             part.training = mode
 
 
-def _float32_is_reduced(device: torch.device) -> bool:
+def float32_is_reduced(device: torch.device) -> bool:
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
     if setting is None:  # before torch 2.9 there is one switch for all devices
@@ -84,7 +84,7 @@ def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
 
     That switch is global and other threads may rely on it, so it is read and never set.
     """
-    if a.dtype == torch.float32 and _float32_is_reduced(a.device):
+    if a.dtype == torch.float32 and float32_is_reduced(a.device):
         wide = wide_dtype(a.device)
         return (a.to(wide) @ b.to(wide)).to(a.dtype)
     return torch.bmm(a, b) if a.ndim == b.ndim == 3 and len(a) == len(b) else a @ b
