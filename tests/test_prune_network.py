@@ -250,8 +250,9 @@ def test_padding_in_torch_transformers_is_left_out(batch_first):
         tokens = tokens.transpose(0, 1)
         padded = padded.transpose(0, 1)
     batch = {"src": padded, "src_key_padding_mask": (torch.arange(7) >= 4).expand(40, 7)}
-    found = pruned_by(model, [batch], width=0.5).state_dict()
-    assert_close(found, pruned_by(model, [tokens], width=0.5).state_dict(), atol=1e-3, rtol=0)
+    pruned = pruned_by(model, [batch], width=0.5)
+    assert "attention" in pruned.pruning_report.skipped["layers.0.self_attn.out_proj"]
+    assert_close(pruned.state_dict(), pruned_by(model, [tokens], width=0.5).state_dict(), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])

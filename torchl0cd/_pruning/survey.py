@@ -43,6 +43,9 @@ def survey(model: nn.Module, inputs: Any, keep_config_valid: bool) -> Survey:
     layers = [hidden for hidden in found if hidden not in refused]
 
     reasons = {name: _UNSEEN for name, layer in model.named_modules() if is_mixing(layer)}
+    for name, module in model.named_modules():
+        if isinstance(module, nn.MultiheadAttention):  # it uses this layer's weights without calling it
+            reasons[f"{name}.out_proj"] = Unsafe("the channels leave an attention layer")
     for finding in findings:
         outcome = finding.outcome
         reason = (
