@@ -14,6 +14,8 @@ from sklearn.datasets import make_classification
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.model_selection import train_test_split
 
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+
 Pair = tuple[np.ndarray, np.ndarray]
 
 
