@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .datasets import Pair, standardised
-from .harness import ENOUGH, L2, Timed, timed
+from .harness import ENOUGH, L2, Timed, timed, warm
 
 Load = Callable[[], Pair]
 #: From standardised features and 0/1 labels to a support.
@@ -57,8 +57,8 @@ def abess_supports(problems: Sequence[Pair], ks: Sequence[int]) -> list[list[np.
     return [[_abess((X, y[:, None]), k, enough=0).result[0] for k in ks] for X, y in problems]
 
 
-def _l0learn_path(Z: np.ndarray, y: np.ndarray, k: int, **options: Any) -> np.ndarray:
-    """The supports (points, p) of L0Learn's path."""
+def _l0learn() -> Callable[..., np.ndarray]:
+    """Load L0Learn. Returns a function `(Z, y, k, **options)` for the supports (points, p) of its path."""
     from fastsparsegams import fit
 
     # Returning its sparse path, fastsparsegams 0.2.0 reads as many bytes as the dense one would have, and
@@ -66,21 +66,26 @@ def _l0learn_path(Z: np.ndarray, y: np.ndarray, k: int, **options: Any) -> np.nd
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).mallopt(-2, 1 << 28)
     ridge = {"penalty": "L0L2", "num_gamma": 1, "gamma_min": L2 / 2, "gamma_max": L2 / 2}
-    return fit(Z, y, max_support_size=k, **ridge, **options).coeffs[0].toarray().T != 0
 
+    def path(Z: np.ndarray, y: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        return fit(Z, y, max_support_size=k, **ridge, **options).coeffs[0].toarray().T != 0
 
-def _l0learn_support(Z: np.ndarray, y: np.ndarray, k: int, algorithm: str) -> np.ndarray:
-    path = _l0learn_path(Z, 2 * y - 1, k, loss="Logistic", algorithm=algorithm)
-    return path[path.sum(1) <= k][-1]
+    return path
 
 
 def rivals(load: Load, ks: Sequence[int], enough: float) -> list[Rivals]:
     """abess and both of L0Learn's algorithms, for each k."""
     data = load()
+    path = _l0learn()
 
     def l0learn(k: int, algorithm: str) -> Timed:
-        return _each_output(data, functools.partial(_l0learn_support, k=k, algorithm=algorithm), "F", enough)
+        def pick(Z: np.ndarray, y: np.ndarray) -> np.ndarray:
+            supports = path(Z, 2 * y - 1, k, loss="Logistic", algorithm=algorithm)
+            return supports[supports.sum(1) <= k][-1]
 
+        return _each_output(data, pick, "F", enough)
+
+    l0learn(1, "CD")  # its first call is slow
     return [Rivals(_abess(data, k, enough), l0learn(k, "CD"), l0learn(k, "CDPSI")) for k in ks]
 
 
@@ -88,7 +93,7 @@ def l0learn_path(load: Load, k: int) -> Timed:
     X, y = load()
     Z = np.asfortranarray(standardised(X))
     y = y.astype(float)
-    return timed(lambda: _l0learn_path(Z, y, k, loss="SquaredError"))
+    return warm(functools.partial(_l0learn(), Z, y, k, loss="SquaredError"), "cpu")
 
 
 def dense_softmax(X: np.ndarray, y: np.ndarray) -> Timed:

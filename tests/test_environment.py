@@ -30,7 +30,7 @@ def test_fits_from_several_threads(request):
 
 
 FORK = """
-import random, matplotlib.pyplot, numba, numpy, sklearn.base, torch
+import random, matplotlib.pyplot, numba, numpy, sklearn.metrics, torch
 def settings():
     return (
         torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled(), random.getstate(),

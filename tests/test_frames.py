@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from truth import assert_same_fit, make_data
 
 import torchl0cd
+from torchl0cd.estimators import L0Regressor
 
 pytestmark = pytest.mark.host
 # These tests are about what goes in, so the quickest search serves.
@@ -126,6 +127,20 @@ def test_a_scorer_sees_the_offset():
     offset = 10 * torch.randn_like(y)
     options = {"loss": "squared", "max_k": 2, "cv": 2, "scoring": "neg_mean_squared_error"}
     assert_close(select_k(X, y + offset, offset=offset, **options).scores, select_k(X, y, **options).scores)
+
+
+def test_offsets_are_matched_to_the_outputs_by_name():
+    X, y = (part.numpy() for part in make_data("squared", outputs=2))
+    y = pd.DataFrame(y, columns=["a", "b"])
+    offset = pd.DataFrame({"b": 100.0, "a": -50.0}, index=y.index)
+    expected = fit_linear(X, y, loss="squared", k=3).predict(X) + torch.tensor([-50.0, 100.0])
+    shifted = y + offset[["a", "b"]]
+    fit = fit_linear(X, shifted, loss="squared", k=3, offset=offset)
+    assert_close(fit.predict(X, offset), expected)
+    assert_close(fit_path(X, shifted, loss="squared", max_k=3, offset=offset)[3].predict(X, offset), expected)
+    model = L0Regressor(k=3).fit(X, shifted, offset=offset)
+    np.testing.assert_allclose(model.predict(X, offset=offset), expected)
+    assert_close(fit.predict(X, offset[["b"]]), fit.predict(X) + 100)
 
 
 def test_frames_are_matched_by_name(fit):

@@ -28,12 +28,12 @@ class Columns(NamedTuple):
 
     design: Design
     keys: Tensor  # (U, K): as the cache knows them
-    slots: Tensor  # (U, K): in the design's cache, or in the blocks that are streamed
+    addresses: Tensor  # (U, K): in the design's cache, or in the blocks that are streamed
     streamed: Tensor | None  # the keys that each block gathers, if the columns are not cached
-    evictions: int  # the cache's count when `slots` was looked up
+    evictions: int  # the cache's count when `addresses` was looked up
 
     def take(self, which: Tensor) -> Columns:
-        return self._replace(keys=self.keys[which], slots=self.slots[which])
+        return self._replace(keys=self.keys[which], addresses=self.addresses[which])
 
     def _blocks(self, rows: slice | None) -> Iterator[Block]:
         design = self.design
@@ -41,17 +41,17 @@ class Columns(NamedTuple):
             yield from _looked_up(design, self.keys, keep=True)._blocks(rows)
             return
         if self.streamed is None:
-            for run in design.row_runs(self.slots.shape[1] // 2, rows):
-                yield Block(design.cache.store, self.slots, run, run)
+            for run in design.row_runs(self.addresses.shape[1] // 2, rows):
+                yield Block(design.cache.store, self.addresses, run, run)
             return
         filled = torch.arange(RESERVED, RESERVED + len(self.streamed), device=design.device)
-        for run in design.row_runs(max(len(filled), self.slots.shape[1]), rows):
+        for run in design.row_runs(max(len(filled), self.addresses.shape[1]), rows):
             length = run.stop - run.start
             values = design.cache.store.new_empty((RESERVED + len(filled), length))
             values[ZEROS] = 0
             values[ONES] = 1
             design.gather(self.streamed, run, values, filled)
-            yield Block(values, self.slots, slice(0, length), run)
+            yield Block(values, self.addresses, slice(0, length), run)
 
     def logits(self, weights: Tensor, rows: slice) -> Tensor:
         parts = [self.design.ops.logits(block, weights) for block in self._blocks(rows)]
@@ -77,14 +77,14 @@ class Columns(NamedTuple):
 
 
 def _looked_up(design: Design, keys: Tensor, keep: bool) -> Columns:
-    slots = design.cache.find(keys, design.fill if keep else None)
-    if slots is not None:
-        return Columns(design, keys, slots, None, design.cache.evictions)
+    addresses = design.cache.find(keys, design.fill if keep else None)
+    if addresses is not None:
+        return Columns(design, keys, addresses, None, design.cache.evictions)
     column = keys % (design.features + 2)
     real = column < design.features
     streamed, places = keys[real].unique(return_inverse=True)
-    slots = torch.where(column == design.features, ONES, ZEROS).masked_scatter(real, places + RESERVED)
-    return Columns(design, keys, slots, streamed, design.cache.evictions)
+    addresses = torch.where(column == design.features, ONES, ZEROS).masked_scatter(real, places + RESERVED)
+    return Columns(design, keys, addresses, streamed, design.cache.evictions)
 
 
 def find_columns(design: Design, source: Tensor, columns: Tensor, keep: bool = True) -> Columns:

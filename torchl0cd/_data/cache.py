@@ -14,7 +14,7 @@ from torch import Tensor
 from .._ops.protocol import ONES, ZEROS
 
 _MISSING = -1
-#: The slots that hold zeros and ones. The features' follow.
+#: The addresses that hold zeros and ones. The features' follow.
 RESERVED = 2
 
 
@@ -46,32 +46,32 @@ def on_disk(
 
 
 class ColumnCache:
-    """Slots of `store` (capacity, rows) for *keys*, set * (features + 2) + column.
+    """Addresses of `store` (capacity, rows) for *keys*, set * (features + 2) + column.
 
     A set's last two keys are the column of ones and the padding. Column -1 lands on the last key of the set
-    before, which is padding too. `fill(keys, slots)` writes columns into the store.
+    before, which is padding too. `fill(keys, addresses)` writes columns into the store.
     """
 
     def __init__(self, store: Tensor, sets: int, features: int) -> None:
         store[ZEROS] = 0
         store[ONES] = 1
-        slots = torch.full((sets, features + 2), _MISSING, device=store.device)
-        slots[:, -2] = ONES
-        slots[:, -1] = ZEROS
+        addresses = torch.full((sets, features + 2), _MISSING, device=store.device)
+        addresses[:, -2] = ONES
+        addresses[:, -1] = ZEROS
         self.store = store
-        #: How often columns have been evicted. Slots that were found before may since hold others.
+        #: How often columns have been evicted. Addresses that were found before may since hold others.
         self.evictions = 0
-        self._slots = slots.view(-1)
-        self._owners = slots.new_zeros(len(store))
+        self._addresses = addresses.view(-1)
+        self._owners = addresses.new_zeros(len(store))
         self._used = RESERVED
         self._all = sets * features + RESERVED
 
     def load_all(self, fill: Callable[[Tensor, Tensor], None]) -> None:
-        self.find(torch.arange(len(self._slots), device=self.store.device), fill)
+        self.find(torch.arange(len(self._addresses), device=self.store.device), fill)
 
     def find(self, keys: Tensor, fill: Callable[[Tensor, Tensor], None] | None) -> Tensor | None:
-        """The slots of `keys`, or None if some are missing and cannot be written. Others may be evicted."""
-        index = self._slots[keys]
+        """Where `keys` are, or None if some are missing and cannot be written. Others may be evicted."""
+        index = self._addresses[keys]
         if self._used == self._all:
             return index
         missing = keys.masked_select(index == _MISSING)
@@ -81,19 +81,19 @@ class ColumnCache:
             return None
         missing = missing.unique()
         end = min(self._used + len(missing), len(self.store))
-        slots = torch.arange(self._used, end, device=keys.device)
-        if len(slots) < len(missing):
+        addresses = torch.arange(self._used, end, device=keys.device)
+        if len(addresses) < len(missing):
             idle = torch.ones(self._used, dtype=torch.bool, device=keys.device)
             idle[index.clamp(min=0)] = False
             idle[:RESERVED] = False
-            evicted = idle.nonzero()[: len(missing) - len(slots), 0]
-            if len(slots) + len(evicted) < len(missing):
+            evicted = idle.nonzero()[: len(missing) - len(addresses), 0]
+            if len(addresses) + len(evicted) < len(missing):
                 return None
-            self._slots[self._owners[evicted]] = _MISSING
+            self._addresses[self._owners[evicted]] = _MISSING
             self.evictions += 1
-            slots = torch.cat([slots, evicted])
-        fill(missing, slots)
-        self._slots[missing] = slots
-        self._owners[slots] = missing
+            addresses = torch.cat([addresses, evicted])
+        fill(missing, addresses)
+        self._addresses[missing] = addresses
+        self._owners[addresses] = missing
         self._used = end
-        return self._slots[keys]
+        return self._addresses[keys]

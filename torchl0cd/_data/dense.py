@@ -86,7 +86,7 @@ class DenseDesign(Design):
 
         return functools.reduce(Tensor.add_, (sums(run, X) for run, X in self._pieces(rows)))
 
-    def gather(self, keys: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
+    def gather(self, keys: Tensor, rows: slice, out: Tensor, addresses: Tensor) -> None:
         source = keys // (self.features + 2)
         feature = keys % (self.features + 2)
         center = self.center[source, feature, None]
@@ -95,7 +95,7 @@ class DenseDesign(Design):
             X = self._X[:, run]
             picked = X[0].index_select(1, feature).T if self.sets == 1 else X.mT[source, feature]
             out[:, run.start - rows.start : run.stop - rows.start].index_copy_(
-                0, slots, (picked.to(self.dtype) - center).mul_(gain)
+                0, addresses, (picked.to(self.dtype) - center).mul_(gain)
             )
 
     def require_finite(self) -> None:

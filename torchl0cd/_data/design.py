@@ -88,8 +88,8 @@ class Design:
         """`Operations.screen` over this rank's `rows`."""
         raise NotImplementedError
 
-    def gather(self, keys: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
-        """Write `rows` of the normalised columns with the cache's `keys` to `out[slots]`."""
+    def gather(self, keys: Tensor, rows: slice, out: Tensor, addresses: Tensor) -> None:
+        """Write `rows` of the normalised columns with the cache's `keys` to `out[addresses]`."""
         raise NotImplementedError
 
     def require_finite(self) -> None:
@@ -111,8 +111,8 @@ class Design:
         columns = room // (max(1, self.planned_rows) * self.dtype.itemsize)
         return RESERVED + min(self.sets * self.features, columns)
 
-    def fill(self, keys: Tensor, slots: Tensor) -> None:
-        self.gather(keys, slice(0, self.rows), self.cache.store, slots)
+    def fill(self, keys: Tensor, addresses: Tensor) -> None:
+        self.gather(keys, slice(0, self.rows), self.cache.store, addresses)
 
     def _shift(self) -> Tensor:
         """The reference row that all ranks share."""

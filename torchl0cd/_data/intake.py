@@ -17,7 +17,7 @@ from .checks import as_tensor, first_failure, is_sparse, require_finite, require
 from .dense import DenseDesign
 from .design import Design, Resources
 from .labels import Labels, label_tensor, read_labels, require_hard_labels
-from .names import Names, column_names, filled_table, in_order, warn_if_reordered
+from .names import Names, by_output, column_names, filled_table, warn_if_reordered
 from .ranks import Ranks
 from .sparse import SparseDesign, by_column, if_mostly_zero
 
@@ -267,11 +267,10 @@ def open_dataset(given: Given, loss: Loss, classes: int | None, request: Request
         labels = read_labels(y, loss, design.dtype, row_axes=len(rows), classes=classes)
         values = _rows_last(labels.values, rows)
         outputs = 1 if loss.coupled else values.shape[1]
-        if outputs > 1 and len(column_names(sample_weight) or ()) == outputs:
-            sample_weight = in_order("sample_weight", sample_weight, output_names)
+        if outputs > 1:
+            sample_weight = by_output("sample_weight", sample_weight, output_names)
         weights = _checked_weights(sample_weight, design, rows, outputs)
-        if len(column_names(offset) or ()) == outputs > 1:
-            offset = in_order("offset", offset, output_names)
+        offset = by_output("offset", offset, output_names)
         offsets = None if offset is None else _per_row("offset", offset, design, rows)
     ranks.require_same(
         {

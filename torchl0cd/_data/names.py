@@ -65,6 +65,11 @@ def in_order(name: str, X: Any, names: Names | None) -> Any:
     return X if order is None else take_columns(X, order)
 
 
+def by_output(name: str, values: Any, outputs: Names | None) -> Any:
+    """`in_order`, for what has either a column for each output or one for all."""
+    return in_order(name, values, outputs) if len(column_names(values) or ()) > 1 else values
+
+
 def filled_table(name: str, frame: Any) -> Tensor:
     """The numbers in a DataFrame. A blank cell, or a column of text or dates, is an error that names it."""
     values = as_tensor(name, frame)

@@ -92,14 +92,14 @@ class SparseDesign(Design):
         squares = self._products(curvature, 2, rows) - center * (raw[:, -1] + centred[:, -1])
         return torch.cat([centred, squares.mul_(gain)[:, None]], 1).mul_(gain).to(self.dtype)
 
-    def gather(self, keys: Tensor, rows: slice, out: Tensor, slots: Tensor) -> None:
+    def gather(self, keys: Tensor, rows: slice, out: Tensor, addresses: Tensor) -> None:
         starts, entry_rows, values = self._X
         for run in spans(len(keys), self.ops.scratch // (1 + len(values) // self.features * 64)):
             column = keys[run]
-            slot = slots[run]
+            address = addresses[run]
             center = self.center[0, column]
             gain = self.gain[0, column]
-            out[slot] = (-center * gain)[:, None]
+            out[address] = (-center * gain)[:, None]
             counts = starts[column + 1] - starts[column]
             owner = torch.repeat_interleave(counts)
             skipped = starts[column] - (counts.cumsum(0) - counts)
@@ -110,7 +110,7 @@ class SparseDesign(Design):
                 owner = owner[inside]
                 entry = entry[inside]
                 row = row[inside] - rows.start
-            out[slot[owner], row] = (values[entry] - center[owner]) * gain[owner]
+            out[address[owner], row] = (values[entry] - center[owner]) * gain[owner]
 
     def require_finite(self) -> None:
         starts, rows, values = self._X

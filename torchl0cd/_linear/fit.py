@@ -128,10 +128,16 @@ def fit_linear(
                 state = warm_state(layout, state, initial_weights(init, session.data))
             session.progress.expect(STEPS)
             state, converged = search(layout.task, state)
-            report(layout.task, state, converged, own["k"])
+            report(layout, state, converged, own["k"])
             packed = pack(layout, state, converged)
             ridge = ridges(layout, packed.objective[0])
-        design = layout.task.design
-        return packed.fit(
-            0, design.features, design.ops.name, session.data.feature_names, ridge, session.huber_delta
+        data = session.data
+        return packed.result(
+            0,
+            data.design.features,
+            backend=data.design.ops.name,
+            feature_names=data.feature_names,
+            l2=ridge.clone(),
+            huber_delta=session.huber_delta,
+            output_names=data.output_names,
         )

@@ -96,11 +96,11 @@ class Holdout:
         usable = features.profile.usable
         variance = (features.profile.variance / features.ridge_scale[:, :-2]).masked_fill(~usable, 0.0)
         mean = (variance.sum(1) / usable.sum(1)).nan_to_num(1.0)
-        return self._mean(mean[self._task.outputs.weights])
+        return self._mean(mean[self._task.outputs.row_weights])
 
     def classes_with(self, rows: float) -> Tensor:
         """How many classes have at least this many held-out `rows`. Of binary outputs, the one with most."""
-        task = dataclasses.replace(self._task, weights=self._held_out)
+        task = dataclasses.replace(self._task, row_weights=self._held_out)
 
         def has_enough(shares: Tensor) -> Tensor:
             return shares.view(*self._shape, -1).sum(1).flatten(0, 1) * self.rows[:, None] >= rows
@@ -134,7 +134,7 @@ class Holdout:
 
     def _differences(self, new: State, old: State) -> Tensor:
         """(2, problems of the states): the sum of each held-out row's weighted gain, and of its square."""
-        task = dataclasses.replace(self._task, weights=self._held_out)
+        task = dataclasses.replace(self._task, row_weights=self._held_out)
         before = restrict(task, old.outputs, task.columns(old.outputs, old.groups))
         after = restrict(task, new.outputs, task.columns(new.outputs, new.groups))
         sums = old.value.new_zeros((2, old.problems))

@@ -25,7 +25,7 @@ from .options import Options, group_members, kept_features, weight_limits
 #: The steps of progress that the search of one layout stands for.
 STEPS = 100
 #: A value under this share of the empty model's is rounding.
-_FLOOR = {torch.float32: 2e-12, torch.float64: 1e-20}
+_FLOOR = {torch.float32: 2e-12, torch.float64: 1e-23}
 
 
 class Ridges(NamedTuple):
@@ -56,7 +56,7 @@ def output_means(task: Task, table: Table, vectors: Tensor, function: Callable[[
     every = slice(None)
     means = torch.empty(len(vectors), dtype=design.wide, device=design.device)
     for run in design.vector_runs(len(vectors)):
-        weights = task.weights.vectors(task.outputs.weights[run]).over(every)
+        weights = task.row_weights.vectors(task.outputs.row_weights[run]).over(every)
         means[run] = (function(table.vectors(vectors[run]).over(every)) * weights).sum(1, dtype=design.wide)
     return design.ranks.sum(means)
 
@@ -76,7 +76,7 @@ def _outputs(data: Dataset, grid: tuple[int, int, int], weight_columns: int, rid
     return Outputs(
         source=source,
         targets=vectors(data.labels),
-        weights=replica * weight_columns + output % weight_columns,
+        row_weights=replica * weight_columns + output % weight_columns,
         offsets=number if data.offsets is None else vectors(data.offsets),
         l2=(zeros.view(grid) + ridges.search).flatten(),
         final_l2=(zeros.view(grid) + ridges.final).flatten(),
@@ -145,7 +145,7 @@ def target_means(task: Task, classes: int) -> Tensor:
     shares = torch.zeros((len(first), classes), dtype=design.wide, device=design.device)
     for run in design.vector_runs(len(first)):
         labels = task.targets.vectors(task.outputs.targets[first[run]]).over(slice(None))
-        weights = task.weights.vectors(task.outputs.weights[first[run]]).over(slice(None))
+        weights = task.row_weights.vectors(task.outputs.row_weights[first[run]]).over(slice(None))
         shares[run] = shares[run].scatter_add(1, labels, weights.to(design.wide))
     return design.ranks.sum(shares).flatten()
 
@@ -185,7 +185,7 @@ def lay_out(
     replicas, weight_columns = weights.shape[1:3]
     grid = (design.sets, replicas, max(data.outputs, weight_columns))
     tied = loss.coupled or options.max_features is not None
-    shape = budget.layout(grid[2], tied, priced=lam is not None)
+    shape = budget.shape(grid[2], tied, priced=lam is not None)
     sharing = weight_columns if budget.shared else 1
     with design.ranks.together():
         limits = weight_limits(options, design)
@@ -199,7 +199,7 @@ def lay_out(
         outputs=_outputs(data, grid, weight_columns, ridges),
         features=features,
         targets=_target_table(data, loss.classifies),
-        weights=table,
+        row_weights=table,
         offsets=None if data.offsets is None else Table(data.offsets, design),
         has_intercept=options.fit_intercept,
         exact=loss.quadratic and features.bounds is None and sharing == 1,

@@ -77,19 +77,20 @@ def _as_path(
         session.data.feature_names,
         ridges(layout, packed.objective[0]),
         session.huber_delta,
+        session.data.output_names,
     )
 
 
 def path_over_k(session: Session, max_k: int, **changes: Any) -> LinearPath:
     layout, states, converged = _searched(session, max_k, **changes)
-    report(layout.task, states.take(slice(-layout.empty.problems, None)), converged, max_k, "max_k")
+    report(layout, states.take(slice(-layout.empty.problems, None)), converged, max_k, "max_k")
     return _as_path(session, layout, pack(layout, states, converged), list(range(max_k + 1)), None)
 
 
 def fold_paths(session: Session, weights: Tensor, max_k: int, l2: Any) -> list[LinearPath]:
     """A path over k for each fold of `weights` (1, folds, 1 or outputs, n), all fitted as one batch."""
     layout, states, converged = _searched(session, max_k, weights=weights, l2=l2)
-    report(layout.task, states, converged, None)
+    report(layout, states, converged, None)
     packed = pack(layout, states, converged)
     folds = weights.shape[1]
     members = (
@@ -108,5 +109,5 @@ def _path_over_lam(session: Session, max_k: int) -> LinearPath:
         lams, ks, fits, flags = zip(*priced_points(layout.task, states, max_k))
     state = joined(fits, layout.task.group_size)
     converged = torch.cat(flags)
-    report(layout.task, state, converged, None)
+    report(layout, state, converged, None)
     return _as_path(session, layout, pack(layout, state, converged), list(ks), list(lams))

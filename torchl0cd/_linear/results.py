@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._data.checks import as_tensor
 from .._data.columns import dense_columns
-from .._data.names import Names, in_order
+from .._data.names import Names, by_output, in_order
 from .._runtime import exact_matmul
 
 
@@ -29,7 +29,7 @@ class LinearFit:
             separately, and (1,) for softmax and for shared or total budgets.
         converged: bool, like `objective`.
         backend: the kernels that ran: "numba", "triton" or "torch".
-        feature_names: the columns of X if it was a DataFrame, and otherwise None.
+        feature_names, output_names: the columns of X and of y if those were DataFrames, and otherwise None.
         l2: the ridge, like `objective`. It is None in a fit saved by version 0.1.
         huber_delta: the delta of a "huber" fit, and otherwise None.
     """
@@ -43,21 +43,23 @@ class LinearFit:
     feature_names: Names | None = None
     l2: Tensor | None = None
     huber_delta: float | None = None
+    output_names: Names | None = None
 
     def predict(self, X: Any, offset: Any = None) -> Tensor:
         """The linear output (logits, or the log of the mean), (n, T), for dense or sparse X.
 
-        The columns of a DataFrame are matched to `feature_names`. A fit with an `offset` needs one here too.
+        The columns of DataFrames are matched by name. A fit with an `offset` needs one here too.
         """
         linear = predict_rows(self, in_order("X", X, self.feature_names))
         if offset is None:
             return linear
-        offset = as_tensor("offset", offset, linear.device)
-        for shape in (linear.shape[-2:-1], linear.shape[:-1], linear.shape[-2:], linear.shape):
-            if offset.shape == shape:
-                by_row = shape in (linear.shape[-2:-1], linear.shape[:-1])
-                return linear + (offset[..., None] if by_row else offset).to(linear.dtype)
-        raise ValueError(f"offset has shape {tuple(offset.shape)}; pass one value for each row of X")
+        offset = as_tensor("offset", by_output("offset", offset, self.output_names), linear.device)
+        rows = (linear.shape[-2:-1], linear.shape[:-1])  # data sets may share their offsets
+        if offset.shape in rows:
+            offset = offset[..., None]
+        if offset.shape[:-1] not in rows or offset.shape[-1] not in (1, linear.shape[-1]):
+            raise ValueError(f"offset has shape {tuple(offset.shape)}; pass one value for each row of X")
+        return linear + offset.to(linear.dtype)
 
     def __repr__(self) -> str:
         return (
@@ -96,28 +98,11 @@ class Packed(NamedTuple):
         support = torch.zeros_like(weight, dtype=torch.bool).scatter_(-1, columns, True)
         return weight[..., :-1].contiguous(), support[..., :-1].contiguous()
 
-    def fit(
-        self,
-        point: int,
-        features: int,
-        backend: str,
-        names: Names | None,
-        l2: Tensor | None,
-        huber_delta: float | None,
-    ) -> LinearFit:
+    def result(self, point: int, features: int, **description: Any) -> LinearFit:
+        """`description` has the fields of a `LinearFit` from `backend` on."""
         weight, support = self.dense(point, features)
         bias, objective, converged = (part[point].clone() for part in self[2:])
-        return LinearFit(
-            weight,
-            bias,
-            support,
-            objective,
-            converged,
-            backend,
-            names,
-            None if l2 is None else l2.clone(),
-            huber_delta,
-        )
+        return LinearFit(weight, bias, support, objective, converged, **description)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +112,7 @@ class LinearPath:
     Attributes:
         ks: (L,): the k of each point.
         lams: (L,): the price of each point on a path over lam, and otherwise None.
-        feature_names: as in `LinearFit`.
+        feature_names, output_names: as in `LinearFit`.
     """
 
     ks: Tensor
@@ -138,6 +123,7 @@ class LinearPath:
     feature_names: Names | None = None
     _l2: Tensor | None = None
     _huber_delta: float | None = None
+    output_names: Names | None = None
 
     @property
     def objective(self) -> Tensor:
@@ -155,8 +141,14 @@ class LinearPath:
     def __getitem__(self, point: int) -> LinearFit:
         if not -len(self) <= (point := operator.index(point)) < len(self):
             raise IndexError(f"the path has the points 0 to {len(self) - 1}, got {point}; fit a larger max_k")
-        return self._packed.fit(
-            point, self._features, self._backend, self.feature_names, self._l2, self._huber_delta
+        return self._packed.result(
+            point,
+            self._features,
+            backend=self._backend,
+            feature_names=self.feature_names,
+            l2=None if self._l2 is None else self._l2.clone(),
+            huber_delta=self._huber_delta,
+            output_names=self.output_names,
         )
 
     def __iter__(self) -> Iterator[LinearFit]:

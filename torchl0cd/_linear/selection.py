@@ -257,7 +257,7 @@ def selection_frequency(
         state = layout.wanting(own["k"] or 0)
         session.progress.expect(STEPS)
         state, converged = search(layout.task, state)
-        report(layout.task, state, converged, None)
+        report(layout, state, converged, None)
         columns = pack(layout, state, converged).columns
         columns = columns.reshape(draws, *columns.shape[-2:]).transpose(0, 1).flatten(1)
         total = torch.zeros((len(columns), design.features + 1), dtype=design.dtype, device=design.device)

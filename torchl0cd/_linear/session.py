@@ -21,7 +21,6 @@ from .._data.ranks import Ranks
 from .._losses import Huber
 from .._problem.budgets import BUDGETS
 from .._problem.state import State
-from .._problem.task import Task
 from .._runtime import (
     Progress,
     device_of,
@@ -71,7 +70,7 @@ class Session:
         budget = BUDGETS[self.options.budget]
         features = design.features
         outputs = max(self.data.outputs, columns)
-        supports, _ = budget.layout(outputs, self.options.make_loss().coupled, priced=False)
+        supports, _ = budget.shape(outputs, self.options.make_loss().coupled, priced=False)
         size = min(features, k // outputs if budget.pooled else k) + 2
         count = design.sets * replicas * outputs
         results = count * (10 * features + 32 * points * size)
@@ -139,17 +138,16 @@ def initial_weights(init: Any, data: Dataset) -> Tensor:
         return weight if order is None else weight[..., order]
 
 
-def report(task: Task, state: State, converged: Tensor, k: int | None, name: str = "k") -> None:
+def report(layout: Layout, state: State, converged: Tensor, k: int | None, name: str = "k") -> None:
     """Warn if `state` falls short of `k` groups or has not converged."""
+    task = layout.task
     if k is not None and (fewest := int(counts(task, state).min())) < k:
         what = "features" if task.features.members is None else "groups"
         why = "are usable (not constant or kept)"
         if task.max_features is not None:
             why += " within max_features"
-        if (bounds := task.features.bounds) is not None:
-            why = (
-                "take a positive weight" if (bounds.low[:, :-2] == 0).all() else "take a weight within bounds"
-            )
+        if (limits := layout.limits) is not None:
+            why = "take a positive weight" if (limits.low == 0).all() else "take a weight within bounds"
         warn(f"{name}={k} is more than the {fewest} {what} that {why}; the fit uses all of those.")
     if failed := int((~converged).sum()):
         remedy = "raise l2" if task.price is None else "raise max_passes or l2"

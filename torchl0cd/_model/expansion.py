@@ -76,7 +76,7 @@ class RowExpansion:
         self._weights = state.weights
         self._problem = restrict(task, state.outputs, columns)
         self._source = task.outputs.source[state.outputs[..., 0]].flatten()
-        self._vector = task.outputs.weights[state.outputs[..., 0]].flatten()
+        self._vector = task.outputs.row_weights[state.outputs[..., 0]].flatten()
         self._derivatives = task.loss.long_step_derivatives if ranking else task.loss.derivatives
         self._skips = ranking and task.loss.saturates and state.outputs.shape[2] == 1
 
@@ -179,7 +179,7 @@ class GramExpansion:
         columns = columns.flatten(0, 1)
         self._task = task
         self._hessian = gram.hessian
-        self._vector = task.outputs.weights[outputs[:, 0]]
+        self._vector = task.outputs.row_weights[outputs[:, 0]]
         rows = gram.hessian[self._vector[:, None], columns]
         self._gradient = torch.baddbmm(gram.gradient[outputs], state.weights.flatten(0, 1), rows)
         self.mass = torch.ones_like(outputs, dtype=rows.dtype)
@@ -229,13 +229,13 @@ def with_gram(task: Task) -> Task:
     The matrix costs as much as screening p outputs once, and a search screens each of its outputs many times.
     """
     design = task.design
-    vectors = len(task.weights)
-    sharing = len(task.outputs.weights) // vectors
+    vectors = len(task.row_weights)
+    sharing = len(task.outputs.row_weights) // vectors
     size = vectors * design.features**2 * design.wide.itemsize
     worthwhile = task.gram is None and sharing > 1 and design.features <= SCREENINGS * sharing
     if not (task.loss.quadratic and worthwhile and size <= max(design.workspace, 4 * design.dense_bytes)):
         return task
-    outputs = task.outputs.weights.argsort(stable=True).view(vectors, 1, sharing)
+    outputs = task.outputs.row_weights.argsort(stable=True).view(vectors, 1, sharing)
     empty = task.empty_state(outputs, outputs[:, 0, 0])
     nothing = empty._replace(weights=empty.weights.new_zeros((vectors, 1, sharing, 1)))
     every = torch.arange(design.features + 2, device=design.device).expand(vectors, -1).clone()

@@ -13,7 +13,7 @@ from .expansion import Along, Expansion, output_scales
 def feature_gains(task: Task, state: State, along: Along, mass: Tensor) -> Tensor:
     """(U, p): what each feature would gain alone, g^2 / (2 h). Thresholding compares this with a price."""
     outputs = state.outputs.flatten(0, 1)
-    vectors = task.outputs.weights[outputs]
+    vectors = task.outputs.row_weights[outputs]
     dtype = along.gradient.dtype
     ridge = task.features.ridge_scale[vectors[:, 0], :-2] * task.outputs.l2[outputs[:, :1]]
     curvature = (along.curvature + ridge.to(dtype)).add_(1e-30)[:, None]

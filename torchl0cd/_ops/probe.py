@@ -34,7 +34,7 @@ def _sweeps(ops: Operations, columns: Tensor, y: Tensor) -> Tensor:
 def _refit_sums(ops: Operations, columns: Tensor, y: Tensor) -> Tensor:
     rows = slice(0, _ROWS)
     block = Block(columns, torch.arange(1, 5, device=y.device).view(2, 2), rows, rows)
-    first = block.slots.new_zeros(2)
+    first = block.addresses.new_zeros(2)
     observed = Observations(Vectors(y, first), Vectors(torch.full_like(y, 1 / _ROWS), first), None)
     weights = columns[:2, :2].double()
     terms = ops.newton_terms(block, Logistic(), observed, weights)

@@ -13,15 +13,15 @@ ZEROS, ONES = 0, 1
 class Block(NamedTuple):
     """The normalised columns of U supports, over a run of the data's rows."""
 
-    values: Tensor  # (all slots, width): one column to a slot
-    slots: Tensor  # (U, K): each support's slots
+    values: Tensor  # (all addresses, width): one column to an address
+    addresses: Tensor  # (U, K): each support's addresses
     window: slice  # the part of `values` that holds the run
     rows: slice  # the run, among all rows of the data
 
     def gathered(self) -> Tensor:
         """(U, K, rows): a copy."""
-        columns = self.values[:, self.window].index_select(0, self.slots.flatten())
-        return columns.view(*self.slots.shape, columns.shape[1])
+        columns = self.values[:, self.window].index_select(0, self.addresses.flatten())
+        return columns.view(*self.addresses.shape, columns.shape[1])
 
 
 class Vectors(NamedTuple):

@@ -80,9 +80,9 @@ class Operations:
 
     def _support_runs(self, block: Block) -> list[tuple[slice, Block]]:
         """The block, a few supports at a time."""
-        numbers = block.slots.shape[1] * (block.rows.stop - block.rows.start)
-        runs = self.runs(len(block.slots), numbers, block.values)
-        return [(run, block._replace(slots=block.slots[run])) for run in runs]
+        numbers = block.addresses.shape[1] * (block.rows.stop - block.rows.start)
+        runs = self.runs(len(block.addresses), numbers, block.values)
+        return [(run, block._replace(addresses=block.addresses[run])) for run in runs]
 
     def logits(self, block: Block, weights: Tensor) -> Tensor:
         """(U, D, rows) from `weights` (U, D, K)."""
@@ -115,7 +115,7 @@ class Operations:
     def _gram_of_rows(self, block: Block, rows: Tensor, root: Tensor) -> Tensor:
         """`gram` over each support's own `rows` (U, live) of `block.values`."""
         sums = []
-        firsts = block.slots * block.values.shape[1]
+        firsts = block.addresses * block.values.shape[1]
         for run in self.runs(len(rows), firsts.shape[1] * rows.shape[1], rows):
             x = block.values.take(firsts[run, :, None] + rows[run, None]).mul_(root[run, None])
             sums.append(exact_matmul(x, x.mT))

@@ -10,7 +10,7 @@ _LARGEST_LU = 128
 
 
 def jitter(dtype: torch.dtype) -> float:
-    """The relative size of rounding errors in a Gram matrix of data in this type."""
+    """The relative size of rounding errors in a sum over rows of this type, such as a Gram matrix."""
     return 2e-6 if dtype == torch.float32 else 1e-12
 
 

@@ -16,7 +16,7 @@ class Budget:
     #: All supports draw on one quota.
     pooled: ClassVar[bool] = False
 
-    def layout(self, outputs: int, tied: bool, priced: bool) -> tuple[int, int]:
+    def shape(self, outputs: int, tied: bool, priced: bool) -> tuple[int, int]:
         """The supports of a problem, and the outputs of each. Outputs that nothing ties are apart."""
         if self.shared:
             return 1, outputs

@@ -25,7 +25,7 @@ class Restricted(NamedTuple):
     bounds: Bounds | None  # like the weights
 
     def take(self, which: Tensor) -> Restricted:
-        supports = torch.arange(len(self.columns.slots), device=which.device).view(len(self.padding), -1)
+        supports = torch.arange(len(self.columns.addresses), device=which.device).view(len(self.padding), -1)
         bounds = None if self.bounds is None else self.bounds.at(which)
         columns = self.columns.take(supports[which].flatten())
         return Restricted(
@@ -53,7 +53,9 @@ class Restricted(NamedTuple):
                 self.logits(weights, rows), self.observed.targets.over(rows)
             )
             value += terms.mul_(row_weights).sum((1, 2), dtype=value.dtype)
-            slope = slope.mul_(row_weights).view(len(self.columns.slots), weights.shape[2], slope.shape[2])
+            slope = slope.mul_(row_weights).view(
+                len(self.columns.addresses), weights.shape[2], slope.shape[2]
+            )
             gradient += self.columns.gradient(slope, rows).view_as(weights)
         ranks = self.columns.design.ranks
         shrinkage = self.ridge * weights

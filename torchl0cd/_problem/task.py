@@ -26,7 +26,7 @@ class Outputs(NamedTuple):
 
     source: Tensor  # its data set
     targets: Tensor  # its vector in `Task.targets`
-    weights: Tensor  # its vector in `Task.weights`, and its row in the tables of features
+    row_weights: Tensor  # its vector in `Task.row_weights`, and its row in the tables of features
     offsets: Tensor  # its vector in `Task.offsets`
     l2: Tensor
     final_l2: Tensor  # that of the result, if the search runs under another
@@ -72,7 +72,7 @@ class Task:
     outputs: Outputs
     features: Features
     targets: Table
-    weights: Table
+    row_weights: Table
     offsets: Table | None
     has_intercept: bool
     exact: bool  # the quadratic model is the objective itself
@@ -108,35 +108,38 @@ class Task:
 
     def columns(self, outputs: Tensor, groups: Tensor) -> Tensor:
         """(P, S, K): the fixed columns, then those of `groups` (P, S, slots). Padding is -1."""
-        vector = self.outputs.weights[outputs[..., 0]]
+        vector = self.outputs.row_weights[outputs[..., 0]]
         if self.features.members is not None:
             groups = self.features.members[groups].flatten(2)
             usable = self.features.profile.usable[
-                self.outputs.weights[outputs][..., None], groups[:, :, None]
+                self.outputs.row_weights[outputs][..., None], groups[:, :, None]
             ]
             groups = groups.masked_fill(~usable.any(2), -1)
         return torch.cat([self.features.fixed[vector], groups], 2)
 
+    def ridge_scale(self, outputs: Tensor, columns: Tensor) -> Tensor:
+        """(P, S, D, K): turns squared weights on `columns` (P, S, K) into those that the objective counts."""
+        return self.features.ridge_scale[self.outputs.row_weights[outputs][..., None], columns[:, :, None]]
+
     def ridge(self, outputs: Tensor, columns: Tensor) -> Tensor:
         """(P, S, D, K): the ridge on `columns` (P, S, K)."""
-        scale = self.features.ridge_scale[self.outputs.weights[outputs][..., None], columns[:, :, None]]
-        return scale * self.outputs.l2[outputs][..., None]
+        return self.ridge_scale(outputs, columns) * self.outputs.l2[outputs][..., None]
 
     def bounds(self, outputs: Tensor, columns: Tensor) -> Bounds | None:
         """(P, S, D, K): the bounds on `columns` (P, S, K), if the task has any."""
         if self.features.bounds is None:
             return None
-        return self.features.bounds.at(self.outputs.weights[outputs][..., None], columns[:, :, None])
+        return self.features.bounds.at(self.outputs.row_weights[outputs][..., None], columns[:, :, None])
 
     def barred(self, outputs: Tensor) -> Tensor:
         """(P, S, groups): those that can never enter."""
-        return self.features.barred[self.outputs.weights[outputs]].all(2)
+        return self.features.barred[self.outputs.row_weights[outputs]].all(2)
 
     def observations(self, outputs: Tensor) -> Observations:
         """For `outputs` (..., C). Classes share their sample weights, and their vector of class indices."""
         first = outputs[..., :1] if self.loss.coupled else outputs
         targets = self.targets.vectors(self.outputs.targets[first if self.targets.holds_classes else outputs])
-        weights = self.weights.vectors(self.outputs.weights[first])
+        weights = self.row_weights.vectors(self.outputs.row_weights[first])
         offsets = None if self.offsets is None else self.offsets.vectors(self.outputs.offsets[outputs])
         return Observations(targets, weights, offsets)
 

@@ -82,7 +82,8 @@ class _Standings:
 class Solution(NamedTuple):
     weights: Tensor
     value: Tensor
-    solved: Tensor
+    solved: Tensor  # to the tolerance, or nearly so where rounding or the evaluations stopped it
+    cut_off: bool  # the evaluations ran out on some problem
 
 
 def _sent(values: Array, like: Tensor) -> Tensor:
@@ -172,7 +173,7 @@ def _descend(method: Method, start: Start, stopping: Stopping, race: Race | None
         value = np.where(accepted, new_value, value)
         gain = np.where(accepted, new_gain, gain)
     weights = weights if all_bounds is None else all_bounds.project(weights)
-    return Solution(weights, _sent(values, weights), _sent(converged, weights))
+    return Solution(weights, _sent(values, weights), _sent(converged, weights), remaining == 0)
 
 
 def descend(method: Method, start: Start, stopping: Stopping, race: Race | None = None) -> Solution:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._model.expansion import expand, output_scales
 from .._model.model import Curvature
-from .._problem.algebra import regularised
+from .._problem.algebra import jitter, regularised
 from .._problem.restricted import restrict
 from .._problem.state import State
 from .._problem.task import FEW_CHOICES, Task, needs_joint_refit
@@ -24,8 +24,10 @@ REFRESH = 60
 def _tolerance(task: Task, outputs: Tensor, size: int, joint: bool) -> float:
     """For `outputs` (P, S, D) of `size` weights each. A precise refit holds every weight to one precision."""
     count = outputs.shape[1:].numel()
+    if task.precise and task.design.dtype == torch.float32:
+        return 2e-11 * size * count
     if task.precise:
-        return (2e-11 if task.design.dtype == torch.float32 else 1e-16) * size * count
+        return (1e-21 if joint else 1e-16) * size * count  # Newton's last step does the rest
     if not joint:
         return 1e-4  # Newton's last step then leaves an error of about its square
     # Enough to tell the trials of a small problem apart, and to rank the features of a large one.
@@ -34,7 +36,7 @@ def _tolerance(task: Task, outputs: Tensor, size: int, joint: bool) -> float:
 
 def stopping_rule(task: Task, outputs: Tensor, size: int, joint: bool) -> Stopping:
     floor = task.outputs.floor[outputs].sum((1, 2))
-    noise = 8 * torch.finfo(task.design.dtype).eps
+    noise = jitter(task.design.dtype)
     return Stopping(_tolerance(task, outputs, size, joint), floor, noise, REFRESH if joint else EVALUATIONS)
 
 
@@ -81,7 +83,7 @@ def _jointly(
         found = _run(task, state, method, race, joint=True)
         state = state._replace(weights=found.weights.view(state.weights.shape), value=found.value)
         curvature = None
-        if not task.precise or found.solved.all():
+        if not found.cut_off:
             break
     return state, found.solved
 

@@ -17,6 +17,7 @@ from .._problem.algebra import ranks_of
 from .._problem.state import State
 from .._problem.task import Task
 from . import steps
+from .apart import each_output
 from .chunking import chunks
 from .loops import fill, on, repeat
 
@@ -54,6 +55,11 @@ def _swap_changes(task: Task, state: State, leaving: bool) -> Tensor:
     return torch.cat(totals)[:, 1:]
 
 
+def readjusted(task: Task, state: State) -> State:
+    """After a change of pool, every output tries one swap. Otherwise the next cut judges stale supports."""
+    return fill(task, each_output(steps.exchange)(task, state))
+
+
 def confine(task: Task, state: State) -> State:
     """Shrink each pool to `max_features`, a few groups at a time, while their supports find replacements."""
     limit = task.max_features
@@ -70,7 +76,7 @@ def confine(task: Task, state: State) -> State:
         missed = _swap_changes(task, part, leaving=True).masked_fill(~pool, -torch.inf)
         pool = ranks_of(missed) < size - (size - limit + 3) // 4
         part = _closed(task, part, pool)
-        return fill(task, steps.refit_all(task, part.without(part.barred))[0])
+        return readjusted(task, fill(task, steps.refit_all(task, part.without(part.barred))[0]))
 
     def loop(_: Task, part: State) -> State:
         return repeat(task, part, step, lambda _, new: too_large(new), part.barred.shape[2])[0]

@@ -53,10 +53,11 @@ def other_first_picks(task: Task, state: State) -> State:
 def _standing(task: Task, state: State) -> Tensor:
     """(P, S, groups): each group's rank, by its weights inside the support and then by its gain outside."""
     outside = torch.cat([_gains(task, state.take(run)) for run in chunks(task, state)])
-    weights = state.weights[..., task.fixed_count :].unflatten(3, (state.slots, task.group_size))
+    scale = task.ridge_scale(state.outputs, task.columns(state.outputs, state.groups))
+    squares = (scale * state.weights.square())[..., task.fixed_count :]
     # Outsiders are put below zero, in their order. The extra first entry takes the empty slots.
-    score = torch.cat([outside[..., :1], -1 / outside.clamp(min=0)], 2).to(weights.dtype)
-    score.scatter_(2, state.groups + 1, weights.square().sum((2, 4)))
+    score = torch.cat([outside[..., :1], -1 / outside.clamp(min=0)], 2).to(squares.dtype)
+    score.scatter_(2, state.groups + 1, squares.unflatten(3, (state.slots, task.group_size)).sum((2, 4)))
     return ranks_of(score[..., 1:])
 
 

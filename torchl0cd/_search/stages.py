@@ -65,7 +65,7 @@ def exchanges(task: Task, state: State) -> State:
 
 
 def _pool_exchange(task: Task, state: State) -> State:
-    widened = _detour(task, settle(task, pool.widened(task, state)))
+    widened = pool.readjusted(task, _detour(task, settle(task, pool.widened(task, state))))
     confined = _detour(task, settle(task, pool.confine(task, widened)))
     return task.better(confined, state)
 

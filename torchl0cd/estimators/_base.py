@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._data.names import (
     Names,
+    by_output,
     column_names,
     feature_indices,
     filled_table,
@@ -72,6 +73,7 @@ class SparseModel(BaseEstimator):
     max_features: int | None = None
     bounds: Any = None
     _columns: Names | None = None
+    _outputs: Names | None = None
     #: Only while a scorer looks at a candidate: the offset of the held-out rows, which scorers cannot pass.
     _held_out_offset: Any = None
 
@@ -120,12 +122,13 @@ class SparseModel(BaseEstimator):
         try:
             warn_if_reordered(X, y=y, sample_weight=sample_weight, offset=offset)
             self._columns = column_names(X)
+            self._outputs = column_names(y)
             if self._columns is not None:
                 filled_table("X", X)  # scikit-learn's errors would not name the column
             # The engine finds NaN in an array during its own first pass.
             array, y = validate_data(self, X, as_array_like(y), ensure_all_finite=False, **_FORMATS, **checks)
             options = self._options() | {"sample_weight": _row_weights(sample_weight, len(y))}
-            options["offset"] = None if offset is None else np.asarray(offset)
+            options["offset"] = None if offset is None else np.asarray(self._by_output(offset))
             targets = self._targets(y, options)
             X = array if self._columns is None else X
             problem = Problem(X, y, targets, options | targets.options, row_groups)
@@ -139,6 +142,9 @@ class SparseModel(BaseEstimator):
     def _in_order(self, X: Any) -> Any:
         """scikit-learn checks the names of columns only if they are strings."""
         return X if hasattr(self, "feature_names_in_") else in_order("X", X, self._columns)
+
+    def _by_output(self, offset: Any) -> Any:
+        return by_output("offset", offset, self._outputs)
 
     def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
@@ -154,7 +160,7 @@ class SparseModel(BaseEstimator):
         offset = self._held_out_offset if offset is None else offset
         if offset is None:
             return scores
-        offset = np.asarray(offset, dtype=float)
+        offset = np.asarray(self._by_output(offset), dtype=float)
         if offset.shape not in (scores.shape, scores.shape[:1], (len(scores), 1)):
             raise ValueError(f"offset has shape {offset.shape}; pass one per row, or shape {scores.shape}")
         return scores + (offset.ravel() if scores.ndim == 1 else offset.reshape(len(scores), -1))

@@ -68,22 +68,22 @@ class NumbaOperations(Operations):
         z = block.values.new_empty((supports, block.rows.stop - block.rows.start))
         work = 2 * z.numel() * size
         columns.logits(
-            block.values, block.slots, block.window.start, weights[:, 0], z, count=supports, work=work
+            block.values, block.addresses, block.window.start, weights[:, 0], z, count=supports, work=work
         )
         return z[:, None]
 
     def gradient(self, block: Block, slope: Tensor) -> Tensor:
         if slope.shape[1] > 1:
             return super().gradient(block, slope)
-        out = np.zeros(block.slots.shape)
+        out = np.zeros(block.addresses.shape)
         work = 2 * out.size * slope.shape[2]
         columns.gradient(
-            block.values, block.slots, block.window.start, slope[:, 0], out, count=len(out), work=work
+            block.values, block.addresses, block.window.start, slope[:, 0], out, count=len(out), work=work
         )
         return torch.from_numpy(out)[:, None]
 
     def gram(self, block: Block, curvature: Tensor) -> Tensor:
-        supports, size = block.slots.shape
+        supports, size = block.addresses.shape
         if supports == 1 and size > 4 * _BLAS_VECTORS:
             return super().gram(block, curvature)
         out = np.zeros((supports, size, size))
@@ -91,7 +91,7 @@ class NumbaOperations(Operations):
         packed = self.empty((supports, size + 1, columns.RUN), curvature.dtype, curvature.device)
         arguments = (
             block.values,
-            block.slots,
+            block.addresses,
             block.window.start,
             curvature,
             live,
@@ -111,7 +111,7 @@ class NumbaOperations(Operations):
         out = np.zeros((supports, size + 1, size + 1))
         columns.newton_terms(
             block.values,
-            block.slots,
+            block.addresses,
             block.window.start,
             (block.rows.start, block.rows.stop),
             _arrays(*targets),

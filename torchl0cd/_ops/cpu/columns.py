@@ -134,7 +134,7 @@ def gram(
     first: int,
     stop: int,
 ) -> None:
-    """The rows of non-zero curvature are listed in `live` and copied to `packed`, whose slots are `order`."""
+    """The rows of non-zero curvature are listed in `live` and copied to `packed`, addressed by `order`."""
     for u in range(first, stop):
         size = _filled(index[u])
         rows = live[first]

@@ -27,13 +27,13 @@ def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
 def _launch(kernel: Any, programs: int, block: Block, given: Tensor, out: Tensor) -> None:
     """Run a kernel of `columns`."""
     values = block.values[:, block.window]
-    sizes = (values.stride(0), values.shape[1], block.slots.shape[1])
+    sizes = (values.stride(0), values.shape[1], block.addresses.shape[1])
     with _on_device_of(out):
         kernel[(programs,)](
             values,
             given.contiguous(),
             out,
-            block.slots.contiguous(),
+            block.addresses.contiguous(),
             *sizes,
             columns.BLOCK,
             num_warps=columns.WARPS,
@@ -53,7 +53,7 @@ class TritonOperations(Operations):
         return z
 
     def gradient(self, block: Block, slope: Tensor) -> Tensor:
-        supports, size = block.slots.shape
+        supports, size = block.addresses.shape
         if slope.shape[1] > 1 or size * slope.shape[2] == 0:
             return super().gradient(block, slope)
         sums = slope.new_empty((supports, 1, size))
@@ -74,7 +74,7 @@ class TritonOperations(Operations):
                 *(part.values.contiguous()[:, block.rows] for part in vectors),
                 weights.to(out.dtype).contiguous(),
                 out,
-                block.slots.contiguous(),
+                block.addresses.contiguous(),
                 torch.stack([part.picks for part in vectors], 1),
                 block.values.stride(0),
                 observed.targets.values.shape[1],

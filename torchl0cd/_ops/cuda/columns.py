@@ -14,7 +14,7 @@ def logits(
     weights: tl.tensor,
     out: tl.tensor,
     index: tl.tensor,
-    slot_stride: tl.tensor,
+    address_stride: tl.tensor,
     rows: tl.tensor,
     size: tl.tensor,
     BLOCK: tl.constexpr,
@@ -25,9 +25,9 @@ def logits(
     i = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
     z = tl.zeros([BLOCK], values.dtype.element_ty)
     for column in range(size):
-        slot = tl.load(index + support * size + column)
+        address = tl.load(index + support * size + column)
         z += tl.load(weights + support * size + column) * tl.load(
-            values + slot * slot_stride + i, i < rows, 0
+            values + address * address_stride + i, i < rows, 0
         )
     tl.store(out + support * rows + i, z, i < rows)
 
@@ -38,14 +38,14 @@ def gradient(
     slope: tl.tensor,
     out: tl.tensor,
     index: tl.tensor,
-    slot_stride: tl.tensor,
+    address_stride: tl.tensor,
     rows: tl.tensor,
     size: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     """One program per support and column."""
     entry = tl.program_id(0).to(tl.int64)
-    column = values + tl.load(index + entry) * slot_stride
+    column = values + tl.load(index + entry) * address_stride
     own_slope = slope + entry // size * rows
     sums = tl.zeros([BLOCK], values.dtype.element_ty)
     for start in range(0, rows, BLOCK):

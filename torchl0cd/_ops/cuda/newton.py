@@ -22,7 +22,7 @@ def kernel(
     out: tl.tensor,
     index: tl.tensor,
     vectors: tl.tensor,
-    slot_stride: tl.tensor,
+    address_stride: tl.tensor,
     vector_stride: tl.tensor,
     rows: tl.tensor,
     size: tl.tensor,
@@ -37,7 +37,7 @@ def kernel(
     run = tl.program_id(1)
     column = tl.arange(0, WIDTH)
     real = column < size
-    columns = values + tl.load(index + support * size + column, real, 0)[:, None] * slot_stride
+    columns = values + tl.load(index + support * size + column, real, 0)[:, None] * address_stride
     w = tl.load(weights + support * size + column, real, 0)
     y = targets + tl.load(vectors + 3 * support) * vector_stride
     weight = row_weights + tl.load(vectors + 3 * support + 1) * vector_stride
