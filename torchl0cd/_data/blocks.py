@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,16 +10,13 @@ from torch import Tensor
 
 from .._losses import Loss
 from .._ops.protocol import ONES, ZEROS, Block, Observations
+from .._runtime import concatenated, summed
 from .cache import RESERVED
 from .design import Design
 
 
 def _within(block: Block, rows: slice) -> slice:
     return slice(block.rows.start - rows.start, block.rows.stop - rows.start)
-
-
-def _total(parts: Iterator[Tensor]) -> Tensor:
-    return functools.reduce(Tensor.add_, parts)
 
 
 class Columns(NamedTuple):
@@ -55,11 +51,11 @@ class Columns(NamedTuple):
 
     def logits(self, weights: Tensor, rows: slice) -> Tensor:
         parts = [self.design.ops.logits(block, weights) for block in self._blocks(rows)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, 2)
+        return concatenated(parts, 2)
 
     def gradient(self, slope: Tensor, rows: slice) -> Tensor:
         ops = self.design.ops
-        return _total(ops.gradient(block, slope[..., _within(block, rows)]) for block in self._blocks(rows))
+        return summed(ops.gradient(block, slope[..., _within(block, rows)]) for block in self._blocks(rows))
 
     def gradient_and_gram(self, slope: Tensor, curvature: Tensor, rows: slice) -> Tensor:
         """(U, D + K, K), in one pass."""
@@ -69,11 +65,11 @@ class Columns(NamedTuple):
             run = _within(block, rows)
             return torch.cat([ops.gradient(block, slope[..., run]), ops.gram(block, curvature[:, run])], 1)
 
-        return _total(map(sums, self._blocks(rows)))
+        return summed(map(sums, self._blocks(rows)))
 
     def newton_terms(self, loss: Loss, observed: Observations, weights: Tensor) -> Tensor:
         ops = self.design.ops
-        return _total(ops.newton_terms(block, loss, observed, weights) for block in self._blocks(None))
+        return summed(ops.newton_terms(block, loss, observed, weights) for block in self._blocks(None))
 
 
 def _looked_up(design: Design, keys: Tensor, keep: bool) -> Columns:

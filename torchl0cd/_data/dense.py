@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from .._ops.protocol import Matrices
-from .._runtime import spans
+from .._runtime import spans, summed
 from .cache import RESERVED, ColumnCache, on_disk
 from .checks import require_finite
 from .design import Design, Resources
@@ -84,7 +83,7 @@ class DenseDesign(Design):
                 data, source, slope[..., run], None if curvature is None else curvature[:, run]
             )
 
-        return functools.reduce(Tensor.add_, (sums(run, X) for run, X in self._pieces(rows)))
+        return summed(sums(run, X) for run, X in self._pieces(rows))
 
     def gather(self, keys: Tensor, rows: slice, out: Tensor, addresses: Tensor) -> None:
         source = keys // (self.features + 2)

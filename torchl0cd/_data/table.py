@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._ops.protocol import Vectors
-from .._runtime import spans
+from .._runtime import concatenated, spans, summed
 from .design import Design
 
 #: (vectors (v, rows), which v vectors they are) -> the values to use.
@@ -30,7 +29,7 @@ class Table:
         self._whole: Tensor | None = None
         if len(self) == 1 or len(self) * design.planned_rows * design.dtype.itemsize <= design.workspace // 4:
             parts = [values for _, values in self.runs()]
-            self._whole = parts[0] if len(parts) == 1 else torch.cat(parts)
+            self._whole = concatenated(parts)
 
     @property
     def holds_classes(self) -> bool:
@@ -78,7 +77,7 @@ def weight_table(weights: Tensor, design: Design) -> Table:
     weights = weights.expand(design.sets, *weights.shape[1:])
     step = design.workspace // (64 * max(1, weights.shape[:-1].numel()))
     parts = (weights[..., rows].sum(-1, dtype=design.wide) for rows in spans(max(1, design.rows), step))
-    totals = design.ranks.sum(functools.reduce(Tensor.add_, parts)).flatten()
+    totals = design.ranks.sum(summed(parts)).flatten()
     if not float(totals.min()) > 0:
         raise ValueError(
             "sample_weight (times class_weight) is zero on all rows of a problem or fold; "

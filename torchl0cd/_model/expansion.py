@@ -18,6 +18,7 @@ from .._problem.algebra import jitter
 from .._problem.restricted import restrict
 from .._problem.state import State
 from .._problem.task import Gram, Task
+from .._runtime import summed
 
 #: A classifier's row is well fitted if its slope and curvature add up to less than this.
 WELL_FITTED = 0.02
@@ -150,13 +151,12 @@ class RowExpansion:
         """On `columns` (U, M)."""
         design = self._task.design
         found = find_columns(design, self._source, columns, keep=design.resident)
-        sums = None
-        for piece in self._pieces():
+
+        def over(piece: _Piece) -> Tensor:
             vectors = piece.slope if piece.own is None else torch.cat([piece.slope, piece.own], 1)
-            part = found.gradient_and_gram(vectors, piece.curvature, piece.rows)
-            sums = part if sums is None else sums.add_(part)
-        assert sums is not None
-        sums = design.ranks.sum(sums)
+            return found.gradient_and_gram(vectors, piece.curvature, piece.rows)
+
+        sums = design.ranks.sum(summed(map(over, self._pieces())))
         outputs = self._weights.shape[2]
         hessian = sums[:, sums.shape[1] - columns.shape[1] :]
         if not self._centres:

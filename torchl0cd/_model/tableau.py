@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._problem.algebra import product, solve
+from .._problem.algebra import invert, product, solve
 from .._problem.bounds import Bounds
 from .._problem.task import Task
 from .model import Model, columns_of_places
@@ -144,11 +144,12 @@ def _pivoted_on_first(model: Model, count: int, dropped: int) -> Tensor:
     """[hessian | pull'] after pivots on its first `count` columns, without the first `dropped` of them."""
     matrix = torch.cat([model.hessian, model.pull.mT], 2)
     matrix.diagonal(dim1=1, dim2=2).add_(model.padding)
-    rows = matrix[:, :count].clone()
-    corner = rows[..., :count].clone()
-    rows[..., :count] = -torch.eye(count, dtype=rows.dtype, device=rows.device)
-    matrix[:, :count] = 0
-    matrix[..., :count] = 0
-    rows = rows[..., dropped:]
-    matrix = matrix[:, dropped:, dropped:]
-    return torch.baddbmm(matrix, rows[..., : matrix.shape[1]].mT, solve(corner, rows), alpha=-1)
+    others = matrix.shape[1] - count
+    corner = matrix[:, :count, :count]
+    beside = matrix[:, :count, count:]
+    spread = solve(corner, beside)
+    matrix[:, count:, count:] -= beside[..., :others].mT @ spread
+    matrix[:, count:, :count] = spread[..., :others].mT
+    beside.copy_(spread)
+    corner.copy_(invert(corner).neg_())
+    return matrix[:, dropped:, dropped:].contiguous()

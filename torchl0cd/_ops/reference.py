@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._losses import Loss
-from .._runtime import exact_matmul, spans, wide_dtype
+from .._runtime import concatenated, exact_matmul, spans, wide_dtype
 from . import torch_sweep
 from .protocol import Block, Matrices, Nonzeros, Observations
 from .sweep import Sweep
@@ -87,14 +87,14 @@ class Operations:
     def logits(self, block: Block, weights: Tensor) -> Tensor:
         """(U, D, rows) from `weights` (U, D, K)."""
         weights = weights.to(block.values.dtype)
-        return _joined(
+        return concatenated(
             [exact_matmul(weights[run], part.gathered()) for run, part in self._support_runs(block)]
         )
 
     def gradient(self, block: Block, slope: Tensor) -> Tensor:
         """The sums of `slope` (U, D, rows) times each column: (U, D, K)."""
         sums = [exact_matmul(slope[run], part.gathered().mT) for run, part in self._support_runs(block)]
-        return _joined(sums).to(wide_dtype(slope.device))
+        return concatenated(sums).to(wide_dtype(slope.device))
 
     def gram(self, block: Block, curvature: Tensor) -> Tensor:
         """The sums of `curvature` (U, rows) times each pair of columns: (U, K, K).
@@ -110,7 +110,7 @@ class Operations:
         for run, part in self._support_runs(block):
             x = part.gathered().mul_(root[run, None])
             sums.append(exact_matmul(x, x.mT))
-        return _joined(sums).to(wide_dtype(root.device))
+        return concatenated(sums).to(wide_dtype(root.device))
 
     def _gram_of_rows(self, block: Block, rows: Tensor, root: Tensor) -> Tensor:
         """`gram` over each support's own `rows` (U, live) of `block.values`."""
@@ -119,7 +119,7 @@ class Operations:
         for run in self.runs(len(rows), firsts.shape[1] * rows.shape[1], rows):
             x = block.values.take(firsts[run, :, None] + rows[run, None]).mul_(root[run, None])
             sums.append(exact_matmul(x, x.mT))
-        return _joined(sums).to(wide_dtype(root.device))
+        return concatenated(sums).to(wide_dtype(root.device))
 
     def newton_terms(self, block: Block, loss: Loss, observed: Observations, weights: Tensor) -> Tensor:
         """A weighted loss at `weights` (U, K), for one output to a support, as one matrix (U, K + 1, K + 1).
@@ -146,7 +146,3 @@ class Operations:
     def sweep(self, job: Sweep, x: Tensor, z: Tensor) -> None:
         """RCD-IHT's sweep. It updates x (B, p) and z = A x (B, n), both contiguous, in place."""
         torch_sweep.sweep(job, x, z)
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -43,20 +43,22 @@ class Restricted(NamedTuple):
         z = z.view(problems, supports * outputs, rows.stop - rows.start)
         return z if self.observed.offsets is None else z.add_(self.observed.offsets.over(rows))
 
+    def _sums(self, weights: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        """The loss and its gradient over some rows."""
+        row_weights = self.observed.weights.over(rows)
+        terms, slope = self.loss.value_and_slope(self.logits(weights, rows), self.observed.targets.over(rows))
+        slope = slope.mul_(row_weights).view(len(self.columns.addresses), weights.shape[2], slope.shape[2])
+        value = terms.mul_(row_weights).sum((1, 2), dtype=weights.dtype)
+        return value, self.columns.gradient(slope, rows).view_as(weights)
+
     def value_and_gradient(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """(P,), and like the weights."""
-        value = weights.new_zeros(len(weights))
-        gradient = torch.zeros_like(weights)
-        for rows in self.row_runs():
-            row_weights = self.observed.weights.over(rows)
-            terms, slope = self.loss.value_and_slope(
-                self.logits(weights, rows), self.observed.targets.over(rows)
-            )
-            value += terms.mul_(row_weights).sum((1, 2), dtype=value.dtype)
-            slope = slope.mul_(row_weights).view(
-                len(self.columns.addresses), weights.shape[2], slope.shape[2]
-            )
-            gradient += self.columns.gradient(slope, rows).view_as(weights)
+        first, *others = self.row_runs()
+        value, gradient = self._sums(weights, first)
+        for rows in others:
+            more_value, more_gradient = self._sums(weights, rows)
+            value += more_value
+            gradient += more_gradient
         ranks = self.columns.design.ranks
         shrinkage = self.ridge * weights
         value = ranks.sum(value).add_((shrinkage * weights).sum((1, 2, 3)), alpha=0.5)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 MIB = 1 << 20
 
@@ -27,6 +29,16 @@ def spans(total: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most `step` items (and at least one) that cover `range(total)`."""
     step = max(1, step)
     return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def summed(parts: Iterable[Tensor]) -> Tensor:
+    """The results of some runs, added into the first."""
+    return functools.reduce(Tensor.add_, parts)
+
+
+def concatenated(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+    """`torch.cat`, which a single run is spared."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
 
 
 def _number_in(file: str, label: str = "") -> int | None:

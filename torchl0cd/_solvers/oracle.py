@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import spans
+from .._runtime import concatenated, spans
 from .objectives import LinearObjective
 
 Objective = Callable[[Tensor], Tensor]
@@ -121,7 +121,7 @@ class Oracle:
         """Values and gradients. Asking again for the same points is free."""
         if self._last is None or not self._last.points.equal(points):
             parts = [self._differentiate(points[run]) for run in spans(len(points), self.batch)]
-            values, gradients = parts[0] if len(parts) == 1 else (torch.cat(part) for part in zip(*parts))
+            values, gradients = map(concatenated, zip(*parts))
             self._last = _Evaluation(points, self._within_domain(points, values), gradients)
         return self._last.values, self._last.gradients
 
