@@ -2,7 +2,7 @@
 
 A search under a large ridge ranks features almost one by one, so it cannot chase noise; under a small one it
 finds features that only help together. The weights of the support then get a ridge of their own. Both start
-out cautious, and less shrinkage has to earn its place by more than a standard error.
+out cautious. Any change needs evidence, and less shrinkage a standard error on top.
 """
 
 from __future__ import annotations
@@ -87,7 +87,7 @@ def _walk(holdout: Holdout, choice: _Choice, active: Tensor, factor: float, leas
             break
         trial = _Choice(choice.search, ridge, holdout.refit(choice.state, ridge, active))
         gain = holdout.gain(trial.state, choice.state)
-        active = active & (gain.mean > (gain.error if factor < 1 else 0))
+        active = active & (gain.mean > gain.least + (gain.error if factor < 1 else 0))
         choice = _either(holdout, active, trial, choice)
     return choice
 
@@ -115,7 +115,7 @@ def _chosen_ridges(session: Session, k: int, lam: float | None, folds: Folds | N
         effort = min(session.options.effort, 1) if search is ridges.searches[-1] else 0
         harder = _candidate(holdout, ridges, search, effort, active)
         gain = holdout.gain(harder.state, choice.state)
-        choice = _either(holdout, active & (gain.mean > gain.error), harder, choice)
+        choice = _either(holdout, active & (gain.mean > gain.least + gain.error), harder, choice)
         active = active & (gain.mean >= -gain.error)  # past a search that is clearly too hard, none is tried
     return Ridges(holdout.by_output(choice.search), holdout.by_output(choice.final))
 

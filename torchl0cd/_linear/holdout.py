@@ -22,6 +22,9 @@ from .session import Session
 
 #: The folds are refitted to about this share of their value, so a smaller gain means nothing.
 PRECISION = 1e-4
+#: A classifier's gain counts from this much log-likelihood over all rows, which is odds of about 7 to 1. A few
+#: rows that are all fitted well agree on tiny gains, and show nothing of the rare row that costs them back.
+EVIDENCE = 2.0
 
 
 class Gain(NamedTuple):
@@ -29,6 +32,7 @@ class Gain(NamedTuple):
 
     mean: Tensor
     error: Tensor  # the standard error of the mean, from the differences row by row
+    least: Tensor  # the mean from which it counts as evidence
 
 
 def _refit(task: Task, state: State) -> State:
@@ -151,4 +155,5 @@ class Holdout:
         parts = [self._differences(new.take(run), old.take(run)) for run in chunks(self._task, old)]
         mean, squares = map(self._sum, self._task.design.ranks.sum(torch.cat(parts, 1)))
         error = (squares - mean.square() / self.rows).clamp(min=0).sqrt()
-        return Gain(mean, error + PRECISION * self._mean(old.value))
+        least = EVIDENCE * self._task.loss.classifies / self.rows
+        return Gain(mean, error + PRECISION * self._mean(old.value), least)
