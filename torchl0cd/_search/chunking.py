@@ -22,7 +22,7 @@ def _bytes_per_problem(task: Task, state: State) -> int:
     screening = 6 * outputs * design.features * design.dtype.itemsize
     model = 4 * columns * (columns + outputs) * design.wide.itemsize
     if task.gram is None:
-        expansion = 3 * outputs * design.planned_rows * design.dtype.itemsize
+        expansion = 6 * outputs * design.planned_rows * design.dtype.itemsize
     else:
         expansion = state.weights.shape[3] * design.features * design.wide.itemsize
     return supports * (screening + model + expansion)
