@@ -48,6 +48,12 @@ def test_max_features_counts_groups_and_not_kept_features(budget, size):
     assert 0 < len(groups[:12][fit.support[:, :12].any(0)].unique()) <= 2
 
 
+def test_max_features_binds_a_single_output_of_wide_data():
+    X, y = make_data("squared", n=30, p=150)
+    with pytest.warns(UserWarning, match="k=3 is more than the 2 features.*max_features"):
+        assert fit_linear(X, y, loss="squared", k=3, max_features=2).support.sum() == 2
+
+
 def test_every_point_of_a_path_keeps_to_max_features_and_a_larger_k_warns():
     X, y = make_data("multinomial", n=300, p=30, outputs=8)
     with pytest.warns(UserWarning, match="max_k=7 is more than the 6 features.*max_features"):

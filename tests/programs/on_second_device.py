@@ -48,7 +48,12 @@ def linear():
         same_fields(fit, l0.fit_linear(X, y, **options))
     X, y = make_data("logistic", p=50, dtype=torch.float32)
     there = X.to(DEVICE), y.to(DEVICE)
-    for options in ({"k": 19, "effort": 0}, {"k": 3, "class_weight": "balanced"}, {"k": 2, "effort": 2}):
+    for options in (
+        {"k": 19, "effort": 0},
+        {"k": 3, "class_weight": "balanced", "bounds": (-0.5, 1)},
+        {"k": 2, "effort": 2},
+        {"k": 2, "l2": "auto"},
+    ):
         same_fields(*(l0.fit_linear(*data, loss="logistic", **options) for data in (there, (X, y))))
     for entry, name, options in (
         (l0.fit_path, "weight", {"max_k": 3}),
@@ -80,6 +85,7 @@ def solvers():
                 solver(there, starts.to(DEVICE), lam=0.01, **options),
                 solver(here, starts, lam=0.01, **options),
             )
+        same_fields(l0.minimize(there, starts.to(DEVICE), k=2), l0.minimize(here, starts, k=2))
 
 
 def modules():
@@ -97,6 +103,19 @@ def modules():
     pruned = [l0.prune_features(net, loader, head="2", k=4, verbose=False) for net in (moved, model)]
     assert pruned[0].pruning_report.shrunk == ("0",)
     same(pruned[0](X.to(DEVICE)), pruned[1](X))
+    pruned = [l0.prune_network(net, loader, parameters=0.2, verbose=False) for net in (moved, model)]
+    same(pruned[0](X.to(DEVICE)), pruned[1](X))
+
+    here = l0.L0InputLayer(12, 3, k=4, steps=10)
+    there = copy.deepcopy(here).to(DEVICE)
+    for layer, x in ((there, X.to(DEVICE)), (here, X)):
+        optimizer = torch.optim.SGD(layer.parameters(), lr=0.01, foreach=False)
+        for _ in range(12):
+            optimizer.zero_grad()
+            (layer(x) - x[:, :3]).square().mean().backward()
+            optimizer.step()
+            layer.step()
+    same(there.compact()(X.to(DEVICE)), here(X))
 
 
 def sync_counts():

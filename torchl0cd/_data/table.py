@@ -27,7 +27,10 @@ class Table:
         self._design = design
         self._convert = convert or (lambda values, _: values.to(design.dtype))
         self._whole: Tensor | None = None
-        if len(self) == 1 or len(self) * design.planned_rows * design.dtype.itemsize <= design.workspace // 16:
+        if (
+            len(self) == 1
+            or len(self) * design.planned_rows * design.dtype.itemsize <= design.workspace // 16
+        ):
             parts = [values for _, values in self.runs()]
             self._whole = concatenated(parts)
 

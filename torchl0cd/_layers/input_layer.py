@@ -153,8 +153,9 @@ class L0InputLayer(MaskedLayer):
         in_use = self._norms(self.support[:1]) > 0
         count = min(count, int(in_use.sum()))  # a checkpoint from another schedule may have fewer
         chosen = survivors(in_use, norms, self._norms(self.gradient_sum), count, self._schedule.k)
-        self.support.copy_(chosen[self.group])
-        self.weight.masked_fill_(~self.support, 0.0)
+        columns = chosen[self.group]
+        self.weight.masked_fill_(~(self.support & columns), 0.0)  # an input returns from zero
+        self.support.copy_(columns)
         self.gradient_sum.zero_()
 
     def _for_raw_inputs(self, weight: Tensor) -> tuple[Tensor, Tensor]:

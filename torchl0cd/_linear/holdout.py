@@ -22,7 +22,7 @@ from .session import Session
 
 #: The folds are refitted to about this share of their value, so a smaller gain means nothing.
 PRECISION = 1e-4
-#: A classifier's gain counts from this much log-likelihood over all rows, which is odds of about 7 to 1. A few
+#: A classifier's gain counts from this much log-likelihood over all rows, or odds of about 7 to 1. A few
 #: rows that are all fitted well agree on tiny gains, and show nothing of the rare row that costs them back.
 EVIDENCE = 2.0
 

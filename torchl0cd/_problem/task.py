@@ -17,9 +17,6 @@ from .bounds import Bounds
 from .budgets import Budget
 from .state import State, chosen
 
-#: A problem that chooses among at most this many weights is *small*: so cheap that every idea can be tried.
-FEW_CHOICES = 64
-
 
 class Outputs(NamedTuple):
     """One entry for each output of each problem."""
@@ -170,7 +167,7 @@ class Task:
         """The relative error that values may have."""
         if self.precise or self.exact:
             return 2e-6 if self.design.dtype == torch.float32 else 1e-8
-        return 1e-4 if needs_joint_refit(self, state) else 1e-5
+        return 1e-4 if needs_joint_refit(self, state) and not state.is_small else 1e-5
 
     def better(self, new: State, old: State) -> State:
         """For each problem `new` if it is an improvement, and otherwise `old`."""

@@ -9,8 +9,8 @@ from .._model.expansion import expand, output_scales
 from .._model.model import Curvature
 from .._problem.algebra import jitter, regularised
 from .._problem.restricted import restrict
-from .._problem.state import State
-from .._problem.task import FEW_CHOICES, Task, needs_joint_refit
+from .._problem.state import FEW_CHOICES, State
+from .._problem.task import Task, needs_joint_refit
 from .descent import Method, Race, Solution, Start, Stopping, descend
 from .newton import Newton
 from .quasi_newton import QuasiNewton, is_centred

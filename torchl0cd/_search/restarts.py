@@ -16,7 +16,7 @@ from . import pool, steps
 from .apart import each_output
 from .chunking import chunks, in_chunks
 from .loops import Stage, fill, grow, on, settle
-from .tuning import MOST_TRIALS, TURNS, WORTHWHILE, is_small, output_count
+from .tuning import MOST_TRIALS, TURNS, WORTHWHILE
 
 #: The shares of all groups that the copies of a restart bar, in turn.
 BARRED_SHARES = (0.5, 0.3, 0.7, 0.5)
@@ -42,7 +42,7 @@ def _gains(task: Task, state: State) -> Tensor:
 @in_chunks
 def other_first_picks(task: Task, state: State) -> State:
     """Grow a single support again from each of the groups that are best alone."""
-    empty, _ = steps.refit_all(task, task.empty_state(state.outputs, state.k))
+    empty, _ = steps.refit_all(task, task.empty_state(state.outputs, state.k)._replace(barred=state.barred))
     gains, groups = _gains(task, empty).topk(min(MOST_TRIALS, state.barred.shape[2]))
     firsts = groups.masked_fill(gains == -torch.inf, -1).view(-1, 1, 1)
     copies = _copied(empty, groups.shape[2]).widened(1, task.group_size)._replace(groups=firsts)
@@ -78,7 +78,7 @@ def _drawn_groups(task: Task, state: State, copies: int, turn: int) -> Tensor:
 
 def _restart(task: Task, state: State, turn: int) -> State:
     """In several copies, bar a random share of the groups, regrow without them, and settle."""
-    count = 32 if is_small(state) else 16 if output_count(state) == 1 else 4
+    count = 32 if state.is_small else 16 if state.output_count == 1 else 4
     opened = state._replace(barred=task.barred(state.outputs))
     drawn = _drawn_groups(task, opened, count, turn)
     copies = _copied(opened, count)
@@ -95,8 +95,8 @@ def restarts(task: Task, state: State) -> State:
 
     At effort 1 only small problems get them, and it takes effort 3 to restart each of many tied outputs.
     """
-    apart = state.outputs.shape[1] > 1 and not is_small(state)
-    if task.effort < (1 if is_small(state) else 3 if apart else 2):
+    apart = state.outputs.shape[1] > 1 and not state.is_small
+    if task.effort < (1 if state.is_small else 3 if apart else 2):
         return state
     patience = 3 if task.effort == 3 else 1
     idle = torch.zeros_like(state.k)

@@ -11,13 +11,12 @@ from torch import Tensor
 
 from .._model.expansion import with_gram
 from .._problem.budgets import PerOutput
-from .._problem.state import State
-from .._problem.task import FEW_CHOICES, NARROW, Breadth, Task
+from .._problem.state import FEW_CHOICES, State
+from .._problem.task import NARROW, Breadth, Task
 from . import pool, stages, steps
 from .certificate import certify
 from .loops import Stage, fill, grow, on, shrink
 from .restarts import restarts
-from .tuning import output_count
 
 
 class Level(NamedTuple):
@@ -68,7 +67,7 @@ def _dense_end_is_nearer(task: Task, state: State) -> bool:
     if task.price is not None or task.budget.pooled:
         return False
     k = int(state.k.min())
-    return k * output_count(state) > FEW_CHOICES and 4 * k >= state.barred.shape[2]
+    return k * state.output_count > FEW_CHOICES and 4 * k >= state.barred.shape[2]
 
 
 def start(task: Task, state: State) -> State:
@@ -87,16 +86,18 @@ def improve(task: Task, state: State) -> State:
     """Every level up to the task's effort. Each starts from the one before, so more never ends worse."""
     levels = LEVELS[: task.effort + 1]
     state = pool.confine(task.part(0), state)
+    has_choice = (state.in_use() | task.barred(state.outputs)).logical_not_().flatten(1).any(1)
+    has_choice |= task.price is not None
     for effort, level in enumerate(levels):
         at_level = dataclasses.replace(task.part(0), breadth=level.breadth, effort=effort)
         for stage in level.stages:
-            state = stage(at_level, state)
+            state = on(at_level, state, has_choice, stage)
             task.report(1 / sum(len(each.stages) for each in levels))
     return state
 
 
 def finish(task: Task, state: State) -> tuple[State, Tensor]:
-    """The result at full precision, and whether each problem converged."""
+    """The result to a tight tolerance, and whether each problem converged."""
     certified = torch.ones_like(state.k, dtype=torch.bool)
     if task.price is not None:
         state, certified = certify(task, state)

@@ -10,7 +10,7 @@ from . import pool, steps
 from .apart import each_output, transfer
 from .loops import counts, descend_at_price, grow, on, settle, shrink, while_it_helps
 from .restarts import other_first_picks
-from .tuning import COSTLY_GAIN, COSTLY_TURNS, TURNS, WORTHWHILE, affords_trials, is_small, output_count
+from .tuning import COSTLY_GAIN, COSTLY_TURNS, TURNS, WORTHWHILE, affords_trials
 
 #: The least that a detour adds if trials check it, which is room for a few decoys beside a useful pair.
 LONG_DETOUR = 8
@@ -39,10 +39,10 @@ def detours(task: Task, state: State) -> State:
     """One detour, or several for a large shared support, which gets no exchanges."""
     if task.budget.pooled and not (task.exact or affords_trials(state)):
         return state  # `transfers` does this job
-    if state.outputs.shape[2] > 1 and not is_small(state):
+    if state.outputs.shape[2] > 1 and not state.is_small:
         return while_it_helps(task, state, _detour, COSTLY_TURNS, COSTLY_GAIN)[0]
     wide = task.design.features > task.design.total_rows
-    if not wide or task.price is not None or output_count(state) > 1:
+    if not wide or task.price is not None or state.output_count > 1:
         return _detour(task, state)
     # Where features outnumber rows many supports fit about equally well, and the first pick decides which
     # of them growth finds. For a short one, other first picks do more than a detour.

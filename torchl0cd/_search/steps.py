@@ -16,7 +16,7 @@ from .._problem.task import Task
 from .._refit.descent import Race
 from .._refit.refit import refit
 from .chunking import chunks, in_chunks
-from .tuning import TRUST, WORTHWHILE, affords_trials, is_small, trial_count
+from .tuning import TRUST, WORTHWHILE, affords_trials, trial_count
 
 #: The most swaps made on one exact model before the next screening.
 SWAPS_PER_MODEL = 32
@@ -138,7 +138,7 @@ def exchange(task: Task, state: State) -> State:
         propose.at_price(tableau, state.problems, task.price)
         options.append(propose.as_it_stands(tableau, before))
     elif task.exact:
-        share = 0.0 if is_small(state) else WORTHWHILE / SWAPS_PER_MODEL
+        share = 0.0 if state.is_small else WORTHWHILE / SWAPS_PER_MODEL
         least_gain = state.value - task.to_beat(state, share)
         propose.swap_repeatedly(tableau, least_gain, SWAPS_PER_MODEL)
         options.append(propose.as_it_stands(tableau, before))

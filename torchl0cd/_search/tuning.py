@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._problem.state import State
-from .._problem.task import FEW_CHOICES, Task
+from .._problem.task import Task
 
 #: A loop of exchanges or restarts ends with a turn that gains less than this share of the value.
 WORTHWHILE = 3e-3
@@ -18,24 +18,15 @@ FEATURES_PER_TRIAL = 256
 MOST_TRIALS = 8
 
 
-def output_count(state: State) -> int:
-    """Of each problem."""
-    return state.outputs.shape[1:].numel()
-
-
-def is_small(state: State) -> bool:
-    return output_count(state) * state.barred.shape[2] <= FEW_CHOICES
-
-
 def affords_trials(state: State) -> bool:
     """With many outputs, a trial costs more than the screening and the model before it."""
-    return output_count(state) == 1 or is_small(state)
+    return state.output_count == 1 or state.is_small
 
 
 def trial_count(task: Task, state: State) -> int:
     """The alternatives that a step refits: as many as cost one screening. An exact model needs none."""
     if task.exact or not affords_trials(state):
         return 1
-    if is_small(state):
+    if state.is_small:
         return max(task.breadth.trials, MOST_TRIALS // 2)
     return max(task.breadth.trials, min(task.design.features // FEATURES_PER_TRIAL, MOST_TRIALS))
