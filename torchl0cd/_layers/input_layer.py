@@ -124,6 +124,7 @@ class L0InputLayer(MaskedLayer):
                 "keep the layer out of FSDP, parametrisations and torch.nn.utils.prune"
             )
         with full_precision(weight.device):
+            weight.masked_fill_(~self.support, 0.0)  # reading it does not clear a tensor subclass
             norms = self._norms(weight)
             # A gradient scaler leaves inf behind when it skips the optimiser's step.
             skipped = weight.grad is not None and not weight.grad.isfinite().all()
@@ -153,9 +154,8 @@ class L0InputLayer(MaskedLayer):
         in_use = self._norms(self.support[:1]) > 0
         count = min(count, int(in_use.sum()))  # a checkpoint from another schedule may have fewer
         chosen = survivors(in_use, norms, self._norms(self.gradient_sum), count, self._schedule.k)
-        columns = chosen[self.group]
-        self.weight.masked_fill_(~(self.support & columns), 0.0)  # an input returns from zero
-        self.support.copy_(columns)
+        self.support.copy_(chosen[self.group])
+        self.weight.masked_fill_(~self.support, 0.0)
         self.gradient_sum.zero_()
 
     def _for_raw_inputs(self, weight: Tensor) -> tuple[Tensor, Tensor]:
