@@ -85,7 +85,7 @@ def rivals(load: Load, ks: Sequence[int], enough: float) -> list[Rivals]:
 
         return _each_output(data, pick, "F", enough)
 
-    l0learn(1, "CD")  # its first call is slow
+    l0learn(ks[0], "CD")  # its first call is slow
     return [Rivals(_abess(data, k, enough), l0learn(k, "CD"), l0learn(k, "CDPSI")) for k in ks]
 
 
