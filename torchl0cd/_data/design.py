@@ -80,9 +80,9 @@ class Design:
         edges = [start + (stop - start) * run // count for run in range(count + 1)]
         return [slice(*pair) for pair in itertools.pairwise(edges)]
 
-    def vector_runs(self, count: int) -> list[slice]:
-        """Runs of `count` vectors over all rows, each run a small temporary."""
-        return list(spans(count, self.workspace // (64 * max(1, self.planned_rows))))
+    def vector_runs(self, count: int, each: int = 1) -> list[slice]:
+        """Runs of `count` items, of `each` vectors over all rows. A run is a small temporary."""
+        return list(spans(count, self.workspace // (256 * each * max(1, self.planned_rows))))
 
     def screen(self, source: Tensor, slope: Tensor, curvature: Tensor | None, rows: slice) -> Tensor:
         """`Operations.screen` over this rank's `rows`."""

@@ -19,7 +19,7 @@ from .._problem.budgets import BUDGETS
 from .._problem.restricted import restrict
 from .._problem.state import State
 from .._problem.task import Features, Outputs, Task
-from .._runtime import Progress, spans
+from .._runtime import Progress
 from .options import Options, group_members, kept_features, weight_limits
 
 #: The steps of progress that the search of one layout stands for.
@@ -164,7 +164,7 @@ def _with_empty_model(task: Task, intercept: Tensor, classes: int) -> Task:
     design = task.design
     outputs = torch.arange(len(intercept), device=design.device).view(-1, classes, 1)
     values = []
-    for run in spans(len(outputs), design.workspace // (16 * classes * design.planned_rows + 1)):
+    for run in design.vector_runs(len(outputs), classes):
         problem = restrict(task, outputs[run], torch.full_like(outputs[run], design.features))
         values.append(problem.value_and_gradient(intercept[outputs[run], None])[0])
     ceiling = (torch.cat(values) / classes)[:, None].expand(-1, classes).flatten()

@@ -67,6 +67,7 @@ class Operations:
             out[:, : linear.shape[1]] += _times_own_set(linear[..., rows], x, source)
             if curvature is not None:
                 out[:, -1:] += _times_own_set(curvature[:, None, rows], x.square_(), source)
+            del x  # before the next is made
         return out.mul_(gain[source, None]) if curvature is None else out
 
     def sparse_products(self, X: Nonzeros, left: Tensor, power: int) -> Tensor:
