@@ -29,7 +29,10 @@ PRUNED = {"pruned_shrunk": nn.ReLU, "pruned_by_index": lambda: nn.LayerNorm(12)}
 
 
 def opened(name):
-    return pickle.loads((FOLDER / f"{name}.pkl").read_bytes()), EXPECTED[name]
+    saved = (FOLDER / f"{name}.pkl").read_bytes()
+    if b"numpy._core" in saved:
+        pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read the arrays of NumPy 2")
+    return pickle.loads(saved), EXPECTED[name]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.pkl")))

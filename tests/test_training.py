@@ -285,6 +285,7 @@ def test_masked_layers_can_be_copied_and_trained():
         head.fit(X, Y)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="fully_shard needs a newer torch")
 def test_ddp_and_fsdp():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

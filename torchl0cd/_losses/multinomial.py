@@ -17,7 +17,8 @@ def _less_targets(probabilities: Tensor, y: Tensor) -> Tensor:
 def _cross_entropy(log_probabilities: Tensor, y: Tensor) -> Tensor:
     if y.is_floating_point():
         return -(log_probabilities * y).sum(-2, keepdim=True)
-    return -log_probabilities.gather(-2, y)
+    # Along its first axis, torch 2.4 gathers the wrong entries for a transposed index.
+    return -log_probabilities[None].gather(-2, y[None])[0]
 
 
 class Multinomial(Loss):
