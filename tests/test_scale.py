@@ -3,10 +3,12 @@
 import os
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from truth import ROOT, SEARCH_PATH, assert_same_fit, make_data, run_python
 
 from torchl0cd import L0LogisticHead, fit_linear
@@ -55,6 +57,34 @@ print((peak() - before) / 1024)
 )
 def test_peak_memory_is_a_bounded_workspace(n, p, dtype, outputs):
     assert float(run_python("-c", PEAK.format(n=n, p=p, dtype=dtype, outputs=outputs))) < 80
+
+
+class LiveTensors(TorchFunctionMode):
+    """Records the most results of torch calls that were alive at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.alive = weakref.WeakValueDictionary()
+        self.most = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            self.alive[id(result)] = result
+            self.most = max(self.most, len(self.alive))
+        return result
+
+
+def test_results_of_runs_do_not_pile_up():
+    """They fragment the heap only in some runs, so the test above can miss it."""
+
+    def most_alive(outputs):
+        X, y = torch.randn(4000, 30), torch.rand(4000, outputs) < 0.5
+        with LiveTensors() as live:
+            fit_linear(X, y, loss="logistic", k=1, effort=0, workspace_mb=2)
+        return live.most
+
+    assert most_alive(400) < most_alive(40) + 10
 
 
 @pytest.mark.parametrize("check", ["equal", "auto", "bad_input", "killed"])

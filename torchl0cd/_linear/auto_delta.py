@@ -14,7 +14,7 @@ from .._problem.state import State
 from .._problem.task import Task
 from .._runtime import warn
 from .._search import search
-from .._search.chunking import chunks
+from .._search.chunking import measured
 from .options import AUTO
 from .session import Session
 
@@ -41,7 +41,7 @@ def _quantile(values: Tensor, weights: Tensor, share: Tensor | float, ranks: Ran
 
 
 def _deviations(task: Task, state: State) -> Tensor:
-    """(outputs,): the median absolute deviation of the errors, or the mean one where most of them tie."""
+    """(P, outputs): the median absolute deviation of the errors, or the mean one where most of them tie."""
     ranks = task.design.ranks
     columns = task.columns(state.outputs, state.groups)
     problem = restrict(task, state.outputs, columns)
@@ -57,11 +57,11 @@ def _deviations(task: Task, state: State) -> Tensor:
     share = half + fitted * ranks.sum(weights.square().sum(1, keepdim=True)) / 2
     median = _quantile(deviations, weights, share, ranks)[:, 0]
     mean = ranks.sum((deviations * weights).sum(1))
-    return torch.where(median > 1e-9 * mean, median, mean)
+    return torch.where(median > 1e-9 * mean, median, mean).view(state.problems, -1)
 
 
 def _deltas(task: Task, state: State) -> Tensor:
-    return DEVIATIONS * torch.cat([_deviations(task, state.take(run)) for run in chunks(task, state)])
+    return DEVIATIONS * measured(task, state, _deviations).flatten()
 
 
 def _with_delta(session: Session, delta: float) -> Session:

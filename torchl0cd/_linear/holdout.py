@@ -13,8 +13,9 @@ from .._model.expansion import expand, with_gram
 from .._problem.restricted import restrict
 from .._problem.state import State, chosen
 from .._problem.task import Task
+from .._runtime import assembled
 from .._search import search, steps
-from .._search.chunking import chunks
+from .._search.chunking import chunks, measured
 from .._search.loops import Stage, on
 from .folds import Folds
 from .layout import STEPS, output_means, target_means
@@ -88,11 +89,12 @@ class Holdout:
 
     def curvature(self) -> Tensor:
         """The loss's mean second derivative without features."""
-        task = self._task
-        state = _refit(task, self._empty)
-        parts = (state.take(run) for run in chunks(task, state))
-        masses = [expand(task, part, task.columns(part.outputs, part.groups), False).mass for part in parts]
-        return self._mean(torch.cat(masses))
+
+        def mass(task: Task, state: State) -> Tensor:
+            expansion = expand(task, state, task.columns(state.outputs, state.groups), ranking=False)
+            return expansion.mass.view(state.problems, -1)
+
+        return self._mean(measured(self._task, _refit(self._task, self._empty), mass))
 
     def feature_variance(self) -> Tensor:
         """The mean variance of the features on whose weights the ridge acts: 1 if they are standardised."""
@@ -137,23 +139,23 @@ class Holdout:
         return chosen(self._spread(condition, old.problems), new, old, self._task.group_size)
 
     def _differences(self, new: State, old: State) -> Tensor:
-        """(2, problems of the states): the sum of each held-out row's weighted gain, and of its square."""
+        """(problems of the states, 2): the sum of each held-out row's weighted gain, and of its square."""
         task = dataclasses.replace(self._task, row_weights=self._held_out)
         before = restrict(task, old.outputs, task.columns(old.outputs, old.groups))
         after = restrict(task, new.outputs, task.columns(new.outputs, new.groups))
-        sums = old.value.new_zeros((2, old.problems))
+        sums = old.value.new_zeros((old.problems, 2))
         for rows in before.row_runs():
             targets = before.observed.targets.over(rows)
             weights = before.observed.weights.over(rows)
             gains = task.loss.value(before.logits(old.weights, rows), targets)
             gains -= task.loss.value(after.logits(new.weights, rows), targets)
             gains = (gains * weights).masked_fill(weights == 0, 0.0).sum(1, dtype=sums.dtype)
-            sums += torch.stack([gains.sum(1), gains.square().sum(1)])
+            sums += torch.stack([gains.sum(1), gains.square().sum(1)], 1)
         return sums
 
     def gain(self, new: State, old: State) -> Gain:
-        parts = [self._differences(new.take(run), old.take(run)) for run in chunks(self._task, old)]
-        mean, squares = map(self._sum, self._task.design.ranks.sum(torch.cat(parts, 1)))
+        sums = assembled(chunks(self._task, old), lambda run: self._differences(new.take(run), old.take(run)))
+        mean, squares = map(self._sum, self._task.design.ranks.sum(sums).T)
         error = (squares - mean.square() / self.rows).clamp(min=0).sqrt()
         least = EVIDENCE * self._task.loss.classifies / self.rows
         return Gain(mean, error + PRECISION * self._mean(old.value), least)

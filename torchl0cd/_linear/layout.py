@@ -19,7 +19,7 @@ from .._problem.budgets import BUDGETS
 from .._problem.restricted import restrict
 from .._problem.state import State
 from .._problem.task import Features, Outputs, Task
-from .._runtime import Progress
+from .._runtime import Progress, assembled
 from .options import Options, group_members, kept_features, weight_limits
 
 #: The steps of progress that the search of one layout stands for.
@@ -54,11 +54,12 @@ def output_means(task: Task, table: Table, vectors: Tensor, function: Callable[[
     """(outputs,): the weighted mean of a `function` of each output's vector in `table`, over all ranks."""
     design = task.design
     every = slice(None)
-    means = torch.empty(len(vectors), dtype=design.wide, device=design.device)
-    for run in design.vector_runs(len(vectors)):
+
+    def means(run: slice) -> Tensor:
         weights = task.row_weights.vectors(task.outputs.row_weights[run]).over(every)
-        means[run] = (function(table.vectors(vectors[run]).over(every)) * weights).sum(1, dtype=design.wide)
-    return design.ranks.sum(means)
+        return (function(table.vectors(vectors[run]).over(every)) * weights).sum(1, dtype=design.wide)
+
+    return design.ranks.sum(assembled(design.vector_runs(len(vectors)), means))
 
 
 def _outputs(data: Dataset, grid: tuple[int, int, int], weight_columns: int, ridges: Ridges) -> Outputs:
@@ -142,12 +143,14 @@ def target_means(task: Task, classes: int) -> Tensor:
         return output_means(task, task.targets, task.outputs.targets, lambda y: y)
     design = task.design
     first = torch.arange(0, len(task.outputs.source), classes, device=design.device)
-    shares = torch.zeros((len(first), classes), dtype=design.wide, device=design.device)
-    for run in design.vector_runs(len(first)):
+
+    def shares(run: slice) -> Tensor:
         labels = task.targets.vectors(task.outputs.targets[first[run]]).over(slice(None))
         weights = task.row_weights.vectors(task.outputs.row_weights[first[run]]).over(slice(None))
-        shares[run] = shares[run].scatter_add(1, labels, weights.to(design.wide))
-    return design.ranks.sum(shares).flatten()
+        weights = weights.to(design.wide)
+        return weights.new_zeros((len(weights), classes)).scatter_add(1, labels, weights)
+
+    return design.ranks.sum(assembled(design.vector_runs(len(first)), shares)).flatten()
 
 
 def _centred(task: Task, data: Dataset, means: Tensor) -> tuple[Task, Tensor]:
@@ -163,11 +166,13 @@ def _with_empty_model(task: Task, intercept: Tensor, classes: int) -> Task:
     """With the `intercept` and the value of each output's empty model, which sets the scale of all values."""
     design = task.design
     outputs = torch.arange(len(intercept), device=design.device).view(-1, classes, 1)
-    values = []
-    for run in design.vector_runs(len(outputs), classes):
+
+    def value(run: slice) -> Tensor:
         problem = restrict(task, outputs[run], torch.full_like(outputs[run], design.features))
-        values.append(problem.value_and_gradient(intercept[outputs[run], None])[0])
-    ceiling = (torch.cat(values) / classes)[:, None].expand(-1, classes).flatten()
+        return problem.value_and_gradient(intercept[outputs[run], None])[0]
+
+    values = assembled(design.vector_runs(len(outputs), classes), value)
+    ceiling = (values / classes)[:, None].expand(-1, classes).flatten()
     scale = ceiling.clamp(min=1 / classes) if task.loss.classifies else ceiling
     floor = (scale * _FLOOR[design.dtype]).clamp(min=1e-30)
     return dataclasses.replace(

@@ -1,12 +1,22 @@
 """The conditions that every solve runs under: precision, threads, memory and messages."""
 
-from .memory import MIB, concatenated, default_workspace, free_memory, require_memory, spans, summed
+from .memory import (
+    MIB,
+    assembled,
+    concatenated,
+    default_workspace,
+    free_memory,
+    require_memory,
+    spans,
+    summed,
+)
 from .messages import Progress, on_screen, progress_bar, warn, warn_unconverged
 from .modes import device_of, evaluating, exact_matmul, full_precision, wide_dtype
 
 __all__ = [
     "MIB",
     "Progress",
+    "assembled",
     "concatenated",
     "default_workspace",
     "device_of",

@@ -6,7 +6,7 @@ import functools
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -39,6 +39,22 @@ def summed(parts: Iterable[Tensor]) -> Tensor:
 def concatenated(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
     """`torch.cat`, which a single run is spared."""
     return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
+
+
+def assembled(runs: Sequence[slice], compute: Callable[[slice], Tensor]) -> Tensor:
+    """`compute` on each run, joined along the first axis.
+
+    Each result is copied into place at once. Small tensors that wait in a list split the holes that large
+    temporaries leave in the C heap, which can then grow with every run.
+    """
+    first = compute(runs[0])
+    if len(runs) == 1:
+        return first
+    whole = first.new_empty((runs[-1].stop, *first.shape[1:]))
+    whole[runs[0]] = first
+    for run in runs[1:]:
+        whole[run] = compute(run)
+    return whole
 
 
 def _number_in(file: str, label: str = "") -> int | None:

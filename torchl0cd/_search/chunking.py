@@ -6,11 +6,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._problem.state import State, joined
+from .._problem.state import State, aligned
 from .._problem.task import Task
-from .._runtime import MIB, spans
+from .._runtime import MIB, assembled, spans
 
 
 def _bytes_per_problem(task: Task, state: State) -> int:
@@ -34,18 +35,33 @@ def chunks(task: Task, state: State) -> list[slice]:
     return list(spans(state.problems, room // _bytes_per_problem(task, state)))
 
 
+def measured(task: Task, state: State, measure: Callable[[Task, State], Tensor]) -> Tensor:
+    """`measure` of each chunk, which gives one entry for each problem."""
+    return assembled(chunks(task, state), lambda run: measure(task, state.take(run)))
+
+
+def assembled_state(task: Task, state: State, step: Callable[[slice], State]) -> State:
+    """`state` with `step(run)` in place of each chunk, copied there at once as in `assembled`."""
+    runs = chunks(task, state)
+    if len(runs) == 1:
+        return step(runs[0])
+    whole = State(*(part.clone(memory_format=torch.contiguous_format) for part in state))
+    for run in runs:
+        whole, new = aligned([whole, step(run)], task.group_size)
+        for old_part, new_part in zip(whole, new):
+            old_part[run] = new_part
+    return whole.trimmed(task.group_size)
+
+
 def in_chunks(step: Callable[..., State]) -> Callable[..., State]:
     """Run `step(task, state, ...)` on each chunk. Further tensors have one entry for each problem."""
 
     @functools.wraps(step)
     def chunked(task: Task, state: State, *per_problem: Tensor, **options: Any) -> State:
-        runs = chunks(task, state)
-        if len(runs) == 1:
-            return step(task, state, *per_problem, **options)
-        parts = []
-        for run in runs:
-            part = state.take(run).trimmed(task.group_size)
-            parts.append(step(task, part, *(values[run] for values in per_problem), **options))
-        return joined(parts, task.group_size)
+        def on_run(run: slice) -> State:
+            part = state if run == slice(0, state.problems) else state.take(run).trimmed(task.group_size)
+            return step(task, part, *(values[run] for values in per_problem), **options)
+
+        return assembled_state(task, state, on_run)
 
     return chunked

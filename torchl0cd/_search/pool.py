@@ -18,7 +18,7 @@ from .._problem.state import State
 from .._problem.task import Task
 from . import steps
 from .apart import each_output
-from .chunking import chunks
+from .chunking import measured
 from .loops import fill, on, repeat
 
 
@@ -39,9 +39,8 @@ def _can_bind(task: Task, state: State) -> Tensor:
 
 def _swap_changes(task: Task, state: State, leaving: bool) -> Tensor:
     """(P, groups): the change from the best swap that removes (or adds) each, summed over the supports."""
-    totals = []
-    for run in chunks(task, state):
-        part = state.take(run)
+
+    def changes(task: Task, part: State) -> Tensor:
         model = build_model(task, part)
         tableau = Tableau(task, model, part.slots)
         swaps = tableau.swaps(None)
@@ -49,10 +48,9 @@ def _swap_changes(task: Task, state: State, leaving: bool) -> Tensor:
         best = tableau.costs().nan_to_num(posinf=0.0) if leaving else torch.zeros_like(tableau.costs())
         best.scatter_reduce_(1, swaps.leaving if leaving else swaps.entering, swaps.change, "amin")
         total = best.new_zeros((part.problems, part.barred.shape[2] + 1))
-        totals.append(
-            total.scatter_add_(1, model.groups.view(part.problems, -1) + 1, best.view(part.problems, -1))
-        )
-    return torch.cat(totals)[:, 1:]
+        return total.scatter_add_(1, model.groups.view(part.problems, -1) + 1, best.view(part.problems, -1))
+
+    return measured(task, state, changes)[:, 1:]
 
 
 def readjusted(task: Task, state: State) -> State:

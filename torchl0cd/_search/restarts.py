@@ -14,7 +14,7 @@ from .._problem.state import State
 from .._problem.task import Task
 from . import pool, steps
 from .apart import each_output
-from .chunking import chunks, in_chunks
+from .chunking import in_chunks, measured
 from .loops import Stage, fill, grow, on, settle
 from .tuning import MOST_TRIALS, TURNS, WORTHWHILE
 
@@ -52,7 +52,7 @@ def other_first_picks(task: Task, state: State) -> State:
 
 def _standing(task: Task, state: State) -> Tensor:
     """(P, S, groups): each group's rank, by its weights inside the support and then by its gain outside."""
-    outside = torch.cat([_gains(task, state.take(run)) for run in chunks(task, state)])
+    outside = measured(task, state, _gains)
     scale = task.ridge_scale(state.outputs, task.columns(state.outputs, state.groups))
     squares = (scale * state.weights.square())[..., task.fixed_count :]
     # Outsiders are put below zero, in their order. The extra first entry takes the empty slots.

@@ -11,11 +11,11 @@ from .._model import propose
 from .._model.model import Model, build_model, predict
 from .._model.propose import Proposals
 from .._model.tableau import Tableau
-from .._problem.state import State, chosen, joined
+from .._problem.state import State, chosen
 from .._problem.task import Task
 from .._refit.descent import Race
 from .._refit.refit import refit
-from .chunking import chunks, in_chunks
+from .chunking import assembled_state, chunks, in_chunks
 from .tuning import TRUST, WORTHWHILE, affords_trials, trial_count
 
 #: The most swaps made on one exact model before the next screening.
@@ -148,5 +148,10 @@ def exchange(task: Task, state: State) -> State:
 
 def refit_all(task: Task, state: State) -> tuple[State, Tensor]:
     """`refit`, within the workspace."""
-    parts = [refit(task, state.take(run).trimmed(task.group_size)) for run in chunks(task, state)]
-    return joined([part for part, _ in parts], task.group_size), torch.cat([solved for _, solved in parts])
+    solved = torch.empty_like(state.k, dtype=torch.bool)
+
+    def refitted(run: slice) -> State:
+        part, solved[run] = refit(task, state.take(run).trimmed(task.group_size))
+        return part
+
+    return assembled_state(task, state, refitted), solved
