@@ -77,6 +77,22 @@ def test_degenerate_problems_give_finite_weights_and_exactly_k(kind, loss, dtype
     assert found < float(fit_linear(X, y, loss=loss, k=0).objective)
 
 
+@pytest.mark.parametrize("l2", [0.0, 1e-26])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_weights_that_put_every_row_past_the_margin_stay(dtype, l2):
+    """No row has curvature there, so Newton's step would be to zero."""
+    X = torch.tensor([[-2.0], [-1.0], [1.0], [2.0]], dtype=dtype)
+    y = X[:, 0] > 0
+    fit = fit_linear(X, y, loss="squared_hinge", k=1, l2=l2, init=torch.tensor([[20.0]]))
+    assert float(objective("squared_hinge", X, y, fit.weight, fit.bias, l2)) < 1e-8
+
+
+def test_separable_data_without_a_ridge_is_separated():
+    X, y = make_data("squared_hinge", n=12, p=30, outputs=200, dtype=torch.float32)
+    fit = fit_linear(X, y, loss="squared_hinge", k=8, l2=0.0)
+    assert objective("squared_hinge", X, y, fit.weight, fit.bias, 0.0).max() < 1e-6
+
+
 def test_separable_classes(fit, data):
     X, _ = data
     result = fit(X, X[:, 3] > X[:, 3].median(), k=3)

@@ -45,6 +45,9 @@ class Stopping(NamedTuple):
     floor: Tensor  # (B,): plus this
     noise: float  # the relative rounding error of a value
     evaluations: int
+    #: Evaluate the step that follows a solution. On trust it is cheaper, but where no row has curvature, as
+    #: past the margin of a hinge, it may go anywhere.
+    checked: bool
 
 
 class Start(NamedTuple):
@@ -146,14 +149,15 @@ def _descend(method: Method, start: Start, stopping: Stopping, race: Race | None
     weights = torch.empty_like(point.weights)
     values = np.empty_like(value)
     converged = np.empty(len(value), bool)
+    was_solved = np.zeros(len(value), bool)
     for remaining in range(stopping.evaluations, -1, -1):
         floor = floors[which]
-        solved = gain <= stopping.tolerance * value + floor
-        going = ~solved & (length > 1e-12) & (remaining > 0)
+        solved = was_solved | (gain <= stopping.tolerance * value + floor)
+        going = ~(was_solved if stopping.checked else solved) & (length > 1e-12) & (remaining > 0)
         if standings is not None:
             going &= standings.can_win(which, value, gain)
         if not going.all():
-            last_step = solved & (gain > 0)  # it needs no check, since its model is as good as exact
+            last_step = solved & (gain > 0) & (not stopping.checked)
             weights[_sent(which, weights)] = _stepped(point, length * last_step)
             values[which] = np.where(last_step, value - gain, value)
             converged[which] = solved | (gain <= 1e-6 * value)
@@ -164,6 +168,7 @@ def _descend(method: Method, start: Start, stopping: Stopping, race: Race | None
             point = Point(*(part[kept] for part in point))
             which, floor, length, value, gain = (part[going] for part in (which, floor, length, value, gain))
 
+        was_solved = solved[going]
         new, (new_value, new_gain) = _evaluated(method, _stepped(point, length))
         accepted = new_value <= value * (1 + stopping.noise) + floor
         length = np.where(

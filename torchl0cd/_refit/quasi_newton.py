@@ -64,10 +64,10 @@ class QuasiNewton:
             )
         self._last = present
         if (bounds := self.bounds) is None:
-            return Point(weights, value, gradient, -self._times_inverse(gradient, self._history))
+            return Point(weights, value, gradient, self._step(gradient, self._history))
         free = ~bounds.holds(weights, gradient)
         gradient = gradient * free
-        step = -self._times_inverse(gradient, self._history * free[:, None, None])
+        step = self._step(gradient, self._history * free[:, None, None])
         return Point(weights, value, gradient, step * free)
 
     def _first_guess(self, vectors: Tensor) -> Tensor:
@@ -83,24 +83,24 @@ class QuasiNewton:
             result = result - result.mean(3, keepdim=True)
         return result.transpose(1, 2).flatten(2)
 
-    def _times_inverse(self, gradient: Tensor, history: Tensor) -> Tensor:
-        """The two-loop recursion, with each loop as one triangular solve."""
+    def _step(self, gradient: Tensor, history: Tensor) -> Tensor:
+        """By the two-loop recursion, with each loop as one triangular solve."""
         gradient = gradient[:, None]
         if history.shape[2] == 0:
-            return self._first_guess(gradient)[:, 0]
+            return -self._first_guess(gradient)[:, 0]
         steps, changes = history.unbind(1)
         # A pair without positive curvature, as from rounding, gets an enormous one and so has no effect.
-        products = (torch.bmm(steps, changes.mT)).nan_to_num_(0.0, 0.0, 0.0)
+        products = torch.bmm(steps, changes.mT).nan_to_num_(0.0, 0.0, 0.0)
         curvatures = products.diagonal(dim1=1, dim2=2)
-        sound = curvatures > 0
-        curvatures.masked_fill_(~sound, 1e30)
+        unsound = curvatures <= 0
+        curvatures.masked_fill_(unsound, 1e30)
         first = torch.linalg.solve_triangular(
             products.mT, torch.bmm(gradient, steps.mT), upper=False, left=False
         )
         rest = torch.baddbmm(gradient, first, changes, alpha=-1)
         result, newest = self._first_guess(torch.cat([rest, changes[:, -1:]], 1)).unbind(1)
         scale = curvatures[:, -1] / torch.linalg.vecdot(newest, changes[:, -1])
-        result = (result * torch.where(sound[:, -1], scale, 1.0)[:, None])[:, None]
+        result = (result * scale.masked_fill_(unsound[:, -1], 1.0)[:, None])[:, None]
         excess = torch.baddbmm(first * curvatures[:, None], result, changes.mT, alpha=-1)
         second = torch.linalg.solve_triangular(products, excess, upper=True, left=False)
-        return torch.baddbmm(result, second, steps)[:, 0]
+        return torch.baddbmm(result, second, steps, beta=-1, alpha=-1)[:, 0]

@@ -37,7 +37,8 @@ def _tolerance(task: Task, outputs: Tensor, size: int, joint: bool) -> float:
 def stopping_rule(task: Task, outputs: Tensor, size: int, joint: bool) -> Stopping:
     floor = task.outputs.floor[outputs].sum((1, 2))
     noise = jitter(task.design.dtype)
-    return Stopping(_tolerance(task, outputs, size, joint), floor, noise, REFRESH if joint else EVALUATIONS)
+    evaluations = REFRESH if joint else EVALUATIONS
+    return Stopping(_tolerance(task, outputs, size, joint), floor, noise, evaluations, checked=task.precise)
 
 
 def _run(task: Task, state: State, method: Method, race: Race | None, joint: bool) -> Solution:
