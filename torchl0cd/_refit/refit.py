@@ -15,10 +15,9 @@ from .descent import Method, Race, Solution, Start, Stopping, descend
 from .newton import Newton
 from .quasi_newton import QuasiNewton, is_centred
 
-#: A refit gives up after about this many evaluations.
-EVALUATIONS = 600
-#: A quasi-Newton refit takes its supports' Hessians afresh after this many.
-REFRESH = 60
+#: The evaluations in a round. A refit within the search gets one, and a precise refit gets `ROUNDS`.
+ROUND = 60
+ROUNDS = 10
 
 
 def _tolerance(task: Task, outputs: Tensor, size: int, joint: bool) -> float:
@@ -37,7 +36,7 @@ def _tolerance(task: Task, outputs: Tensor, size: int, joint: bool) -> float:
 def stopping_rule(task: Task, outputs: Tensor, size: int, joint: bool) -> Stopping:
     floor = task.outputs.floor[outputs].sum((1, 2))
     noise = jitter(task.design.dtype)
-    evaluations = REFRESH if joint else EVALUATIONS
+    evaluations = ROUND * ROUNDS if task.precise and not joint else ROUND
     return Stopping(_tolerance(task, outputs, size, joint), floor, noise, evaluations, checked=task.precise)
 
 
@@ -74,8 +73,8 @@ def _curvature(task: Task, state: State, columns: Tensor) -> Curvature:
 def _jointly(
     task: Task, state: State, columns: Tensor, race: Race | None, curvature: Curvature | None
 ) -> tuple[State, Tensor]:
-    """All outputs of a problem together, by a quasi-Newton method."""
-    for _ in range(EVALUATIONS // REFRESH if task.precise else 1):
+    """All outputs of a problem together, by a quasi-Newton method. Each round takes the Hessians afresh."""
+    for _ in range(ROUNDS if task.precise else 1):
         curvature = curvature or _curvature(task, state, columns)
         problem = restrict(task, state.outputs, columns)
         if is_centred(problem):
