@@ -4,6 +4,7 @@ import pytest
 import torch
 from networks import relative_error
 from torch.testing import assert_close
+from truth import run_python
 
 from torchl0cd import load_pruned, prune_network
 
@@ -75,3 +76,13 @@ def test_several_widths_reload_through_load_pruned(size, capsys):
     assert "reload with load_pruned" in capsys.readouterr().out
     loaded = load_pruned(bert(), pruned.state_dict()).eval()
     assert_close(loaded(**tokens()).logits, pruned(**tokens()).logits)
+
+
+def test_a_plain_model_does_not_import_the_models_of_transformers():
+    program = """
+import sys, torch, torchl0cd, transformers
+model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU(), torch.nn.Linear(8, 2))
+torchl0cd.prune_network(model, [torch.randn(50, 4)], width=0.5)
+print("transformers.modeling_utils" in sys.modules)
+"""
+    assert run_python("-c", program).split()[-1] == "False"

@@ -34,10 +34,11 @@ class _Field:
 
 def _pretrained_models(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The outermost Hugging Face models, with the prefix of their parameters' names."""
-    package = sys.modules.get("transformers")
-    if package is None:
+    # Not the package itself, where asking for the class would import seconds of code that may be unused.
+    loaded = sys.modules.get("transformers.modeling_utils")
+    if loaded is None:
         return
-    if isinstance(module, package.PreTrainedModel):
+    if isinstance(module, loaded.PreTrainedModel):
         yield prefix, module
     else:
         for name, child in module.named_children():
