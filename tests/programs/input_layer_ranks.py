@@ -29,6 +29,7 @@ def train(rank, store):
         dist.broadcast(first, 0)
         assert torch.equal(mine, first)
     assert layer.selected_features.tolist() == [4, 9]
+    del model  # DDP deadlocks with gloo's thread if it is the last to hold the group
     dist.barrier()
     dist.destroy_process_group()
 

@@ -38,6 +38,7 @@ def compare(rank, store):
         prune_features(wrapped, (X[own], y[own]), **by_head)
         prune_network(wrapped, X[own], width=0.5, **quiet)
     assert sum("process_group" in str(warning.message) for warning in seen) == 2, seen
+    del wrapped  # DDP deadlocks with gloo's thread if it is the last to hold the group
     dist.destroy_process_group()
     print("agreed", flush=True)
 
