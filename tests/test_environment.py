@@ -11,6 +11,7 @@ import torch
 from truth import ROOT, assert_same_fit, make_data, run_python
 
 from torchl0cd import fit_linear
+from torchl0cd._losses import Squared
 from torchl0cd._runtime import memory
 
 pytestmark = pytest.mark.host
@@ -27,6 +28,24 @@ def test_fits_from_several_threads(request):
     with ThreadPoolExecutor(6) as pool:
         for together, job in zip(list(pool.map(fit, jobs)), jobs):
             assert_same_fit(together, fit(job))
+
+
+def test_only_a_small_fit_keeps_to_one_thread_and_no_other_thread_notices(request, monkeypatch):
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    seen = set()
+
+    def link(_, mean):
+        with ThreadPoolExecutor(1) as other:
+            seen.add((torch.get_num_threads(), other.submit(torch.get_num_threads).result()))
+        return mean
+
+    monkeypatch.setattr(Squared, "link", link)
+    for rows, threads in ((100, 1), (30_000, 2)):
+        seen.clear()
+        fit_linear(*make_data("squared", n=rows), loss="squared", k=1)
+        assert seen == {(threads, 2)}
+        assert torch.get_num_threads() == 2
 
 
 FORK = """

@@ -27,6 +27,7 @@ from .._runtime import (
     full_precision,
     progress_bar,
     require_memory,
+    threads_for,
     warn,
     warn_unconverged,
 )
@@ -124,7 +125,10 @@ def open_session(
     loss = checked.make_loss()
     with full_precision(device), progress_bar(name, checked.progress) as progress:
         data = open_dataset(given, loss, checked.n_classes, checked.request(ranks))
-        yield Session(weigh_classes(data, checked.class_weight, loss), data, checked, progress), own
+        design = data.design
+        outputs = max(data.outputs, data.weights.shape[1]) * own.get("draws", 1)
+        with threads_for(design.sets * design.planned_rows * design.features * outputs):
+            yield Session(weigh_classes(data, checked.class_weight, loss), data, checked, progress), own
 
 
 def initial_weights(init: Any, data: Dataset) -> Tensor:

@@ -12,6 +12,7 @@ from .memory import (
 )
 from .messages import Progress, on_screen, progress_bar, warn, warn_unconverged
 from .modes import device_of, evaluating, exact_matmul, full_precision, wide_dtype
+from .threads import threads_for
 
 __all__ = [
     "MIB",
@@ -29,6 +30,7 @@ __all__ = [
     "require_memory",
     "spans",
     "summed",
+    "threads_for",
     "warn",
     "warn_unconverged",
     "wide_dtype",

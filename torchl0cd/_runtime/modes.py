@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-#: Linux's flag for a process that was forked and has not started another program.
-_FORKED_WITHOUT_EXEC = 0x40
+from .threads import usable_threads
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -24,35 +20,12 @@ def device_of(value: object) -> torch.device:
     return value.device if isinstance(value, Tensor) else torch.device("cpu")
 
 
-@functools.cache
-def _is_fork(pid: int) -> bool:
-    try:
-        after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2]
-    except OSError:
-        return False
-    return bool(int(after_name.split()[6]) & _FORKED_WITHOUT_EXEC)
-
-
-@contextlib.contextmanager
-def _usable_threads() -> Iterator[None]:
-    """One thread in a forked process, where OpenMP would wait for ever for workers that were not copied."""
-    threads = torch.get_num_threads()
-    if threads == 1 or not _is_fork(os.getpid()):
-        yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Leave the caller's `autocast` and `inference_mode` and record no graph, in this thread only."""
     casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     uncast = torch.autocast(device.type, enabled=False) if casting else contextlib.nullcontext()
-    with _usable_threads(), torch.inference_mode(False), torch.no_grad(), uncast:
+    with usable_threads(), torch.inference_mode(False), torch.no_grad(), uncast:
         yield
 
 
