@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 #: Linux's flag for a process that was forked and has not started another program.
 _FORKED_WITHOUT_EXEC = 0x40
-#: With fewer multiply-adds in a pass over the data, operations are too short for a second thread to help.
+#: With fewer multiply-adds in a pass over the data, operations are too short to gain much from threads.
 _WORTH_THREADS = 200_000
 
 
